@@ -1,0 +1,1 @@
+"""What every ADMM here shares: y-updates, penalty rules, acceleration and residuals."""

@@ -1,0 +1,36 @@
+"""Pieces of the y- and dual updates. They are tensor ops that never read a value back to the host."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError
+
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+def random_mask(like: Tensor, probability: float, generator: torch.Generator | None) -> Tensor:
+    """ADMM-R: the coordinates of y that take their new value in this round, each with the given probability."""
+    return torch.rand(like.shape, generator=generator, device=like.device) < probability
+
+
+def soft_fraction(distance: Tensor, radius: float | Tensor) -> Tensor:
+    """ADMM-S: y = z + fraction * (P(z) - z), where distance = ‖P(z) - z‖ and radius = β/ρ.
+
+    This y minimises β·dist(y, grid) + (ρ/2)‖y - z‖².
+    """
+    return (radius / distance.clamp_min(torch.finfo(distance.dtype).tiny)).clamp_max(1)
+
+
+def check_steps(relaxation: float, dual_step: float) -> None:
+    """Refuse a relaxation or a dual step that makes no sense, and warn where the theory ends."""
+    if not 0 < relaxation <= 2:
+        raise QadmmError(f"relaxation must be in (0, 2], not {relaxation!r}.")
+    if not 0 <= dual_step < math.inf:
+        raise QadmmError(f"dual_step must be finite and at least 0, not {dual_step!r}.")
+    if dual_step > GOLDEN_RATIO:
+        warnings.warn(
+            f"dual_step={dual_step} is past the golden ratio, beyond which ADMM is not known to converge.", stacklevel=3
+        )

@@ -1,0 +1,39 @@
+"""The error that bad input raises, and helpers that word it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class QadmmError(ValueError):
+    """Input that qadmm cannot use. The message names the cause."""
+
+
+class MissingExtraError(QadmmError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> QadmmError:
+    """Build the error for a name that is none of `choices`, suggesting the nearest."""
+    options = list(choices)
+    nearest = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return QadmmError(f"Unknown {kind} {name!r}.{hint} Choices: {listed(options, 20)}.")
+
+
+def listed(names: Iterable[str], most: int = 5) -> str:
+    """Join names for a message, cutting a long list short."""
+    items = list(names)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'This needs {module.partition(".")[0]}. In a clone of qadmm, run: pip install ".[{extra}]"'
+        ) from error

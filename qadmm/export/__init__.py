@@ -1,0 +1,1 @@
+"""The packed file, packed layers and ONNX."""

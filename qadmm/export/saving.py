@@ -1,0 +1,82 @@
+"""Moves a quantized model to and from a packed file."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from qadmm.errors import QadmmError, listed
+from qadmm.export import packed_file
+from qadmm.export.packed_file import PackedFile
+from qadmm.files import PathLike
+from qadmm.weights import QuantizedWeight, check_finite, check_on_grid, named_tensors, plain_state
+from qadmm.weights.naming import plain_modules
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLike) -> None:
+    """Write the codes and scales in `weights` and the model's other parameters and buffers to one file, atomically.
+
+    `weights` comes from `ADMMQuantizer.finalize` or `calibrate`, and must still match the model.
+    """
+    packed_file.write(pack_model(model, weights), path)
+
+
+def load(model: Model, path: PathLike) -> Model:
+    """Fill `model` from a file that `save` wrote, and return it. On any error the model is unchanged."""
+    contents = packed_file.read(path)
+    state = plain_state(model)
+    check_architecture(state, contents, path)
+    if any(tensor.is_meta for tensor in state.values()):
+        raise QadmmError("The model is on the meta device. Call model.to_empty(device=...) first.")
+    with torch.no_grad():
+        for name, tensor in named_tensors(model).items():
+            tensor.copy_(contents.value(name))
+    for prefix, module in plain_modules(model):
+        if f"{prefix}_extra_state" in state:
+            module.set_extra_state(contents.value(f"{prefix}_extra_state"))
+    return model
+
+
+def pack_model(
+    model: nn.Module, weights: Mapping[str, QuantizedWeight], notes: Mapping[str, Any] | None = None
+) -> PackedFile:
+    """Collect what a file holds. A tied tensor is stored once."""
+    state = plain_state(model)
+    if odd := [name for name, value in state.items() if not isinstance(value, Tensor)]:
+        raise QadmmError(f"A packed file holds only tensors, and {listed(odd)} is not one.")
+    check_on_grid(state, weights)
+    check_finite((name, value) for name, value in state.items() if isinstance(value, nn.Parameter))
+    stored = {id(state[name]): name for name in weights}
+    aliases = {name: first for name, value in state.items() if (first := stored.setdefault(id(value), name)) != name}
+    tensors = {name: value for name, value in state.items() if name not in weights and name not in aliases}
+    return PackedFile(weights, {name: state[name].dtype for name in weights}, tensors, aliases, notes or {})
+
+
+def check_architecture(state: Mapping[str, Tensor], contents: PackedFile, path: PathLike) -> None:
+    """Refuse a file whose names, shapes or ties differ from those of a model's `state`."""
+    shapes = contents.shapes()
+    if lazy := [name for name, tensor in state.items() if nn.parameter.is_lazy(tensor)]:
+        raise QadmmError(f"{listed(lazy)} has no shape yet. Run one batch through the model first.")
+    first_name: dict[int, str] = {}
+    faults = {
+        "the file lacks": [name for name in state if name not in shapes],
+        "the model lacks": [name for name in shapes if name not in state],
+        "shapes differ at": [
+            f"{name} (file {list(shapes[name])}, model {list(tensor.shape)})"
+            for name, tensor in state.items()
+            if name in shapes and tuple(tensor.shape) != shapes[name]
+        ],
+        "only the model ties": [
+            f"{name} to {first}"
+            for name, tensor in state.items()
+            if name in shapes
+            and (first := first_name.setdefault(id(tensor), name)) != name
+            and contents.aliases.get(name, name) != contents.aliases.get(first, first)
+            and not torch.equal(contents.value(name), contents.value(first))
+        ],
+    }
+    if found := [f"{fault} {listed(names)}" for fault, names in faults.items() if names]:
+        raise QadmmError(f"{path} was saved from another architecture: {'; '.join(found)}.")

@@ -1,0 +1,122 @@
+"""What every grid offers: a projection, integer codes, and a least-squares fit of its scale."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+TINY = torch.finfo(torch.float32).tiny
+
+
+class Scales(NamedTuple):
+    """Places a grid's levels: value = scale * (level - zero). A zero of None is 0."""
+
+    scale: Tensor
+    zero: Tensor | None = None
+
+    def to_levels(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """Express values in the units of the levels. A scale of 0, as in an all-zero channel, is safe."""
+        units = torch.mul(values, self.scale.clamp_min(TINY).reciprocal(), out=out)
+        return units if self.zero is None else units.add_(self.zero)
+
+    def to_values(self, levels: Tensor, out: Tensor | None = None) -> Tensor:
+        """The inverse of `to_levels`."""
+        if self.zero is not None:
+            levels = torch.sub(levels, self.zero, out=out)
+        return torch.mul(levels, self.scale, out=out)
+
+
+class Grid(ABC):
+    """A set of scalar levels. Grids are immutable, hold no tensors and work on any device."""
+
+    scaled: ClassVar[bool] = True
+    """Whether the levels are multiplied by a fitted scale."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """A short label for people."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """The lowest and the highest level."""
+
+    @property
+    def code_dtype(self) -> torch.dtype:
+        return torch.int8
+
+    @abstractmethod
+    def project_(self, z: Tensor) -> Tensor:
+        """Overwrite z with argmin |a - z| over the levels a."""
+
+    def project(self, z: Tensor) -> Tensor:
+        """Return argmin |a - z| over the levels a, for each element."""
+        return self.project_(z.clone())
+
+    def encode(self, z: Tensor) -> Tensor:
+        """Return the integer code of the level nearest to each element."""
+        return self.project(z).to(self.code_dtype)
+
+    def decode(self, codes: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Return the level of each code."""
+        return codes.to(dtype)
+
+    @abstractmethod
+    def holds(self, codes: Tensor) -> Tensor:
+        """Tell for each integer whether it is a code of this grid."""
+
+    def quantize(self, values: Tensor, scales: Scales) -> Tensor:
+        """Project onto the levels as `scales` places them."""
+        levels = self.project_(scales.to_levels(values))
+        return scales.to_values(levels, out=levels)
+
+    def fit(self, rows: Tensor) -> Scales:
+        """Minimise ‖row - quantize(row)‖² over the scale of each row (the last axis, which is kept with size 1).
+
+        The error is not convex in the scale, so this searches clipping ratios and refines the best.
+        """
+        if not self.scaled:
+            return Scales(rows.new_ones((*rows.shape[:-1], 1)))
+        best = self._best(rows, self._candidates(rows))
+        for _ in range(4):
+            levels = self.project_(best.to_levels(rows))
+            centred = levels if best.zero is None else levels.sub_(best.zero)
+            overlap, energy = (rows * centred).sum(-1, keepdim=True), centred.square().sum(-1, keepdim=True)
+            best = Scales(least_squares_scale(overlap, energy, best.scale), best.zero)
+        return best
+
+    def _candidates(self, rows: Tensor) -> Iterable[Scales]:
+        low, high = self.bounds
+        widest = torch.zeros_like(rows[..., :1])
+        if high > 0:
+            widest = widest.maximum(rows.amax(-1, keepdim=True) / high)
+        if low < 0:
+            widest = widest.maximum(rows.amin(-1, keepdim=True) / low)
+        return (Scales(widest * ratio) for ratio in CLIP_RATIOS)
+
+    def _best(self, rows: Tensor, candidates: Iterable[Scales]) -> Scales:
+        def error(scales: Scales) -> Tensor:
+            return torch.linalg.vector_norm(self.quantize(rows, scales).sub_(rows), dim=-1, keepdim=True)
+
+        others = iter(candidates)
+        best = next(others)
+        least = error(best)
+        for scales in others:
+            current = error(scales)
+            better = current < least
+            least = least.minimum(current)
+            zero = None if best.zero is None or scales.zero is None else scales.zero.where(better, best.zero)
+            best = Scales(scales.scale.where(better, best.scale), zero)
+        return best
+
+
+# Fine near 1, where many-level grids have their optimum, and coarse below, where few-level grids have theirs.
+CLIP_RATIOS = (1.0, 1.2, 1.1, 1.05, 0.975, 0.95, 0.925, 0.9, 0.86, 0.82, 0.78, 0.73, 0.68, 0.62, 0.55, 0.47, 0.38, 0.25)
+
+
+def least_squares_scale(overlap: Tensor, energy: Tensor, fallback: Tensor) -> Tensor:
+    """argmin ‖z - s·q‖² over s > 0 is ⟨z, q⟩ / ⟨q, q⟩. Where no such s exists, as when q = 0, keep `fallback`."""
+    return torch.where(overlap > 0, overlap / energy.clamp_min(TINY), fallback)

@@ -1,0 +1,184 @@
+"""Grids with evenly spaced levels."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError
+from qadmm.grids.base import CLIP_RATIOS, TINY, Grid, Scales
+
+
+@dataclass(frozen=True)
+class Binary(Grid):
+    """-s and +s. Zero goes to +s."""
+
+    @property
+    def name(self) -> str:
+        return "binary"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+    def project_(self, z: Tensor) -> Tensor:
+        return z.ge_(0).mul_(2).sub_(1)
+
+    def holds(self, codes: Tensor) -> Tensor:
+        return codes.abs() == 1
+
+    def fit(self, rows: Tensor) -> Scales:
+        """The best scale is the mean magnitude."""
+        return Scales(rows.abs().mean(-1, keepdim=True)) if self.scaled else super().fit(rows)
+
+
+@dataclass(frozen=True)
+class Sign(Binary):
+    """Exactly -1 and +1, as in Huang et al."""
+
+    scaled: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return "sign"
+
+
+@dataclass(frozen=True)
+class Ternary(Grid):
+    """-s, 0 and +s."""
+
+    @property
+    def name(self) -> str:
+        return "ternary"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+    def project_(self, z: Tensor) -> Tensor:
+        return z.clamp_(-1, 1).round_()
+
+    def holds(self, codes: Tensor) -> Tensor:
+        return (codes >= -1) & (codes <= 1)
+
+    def fit(self, rows: Tensor) -> Scales:
+        """Exact: the support is the k largest magnitudes, for the k that maximises (their sum)² / k."""
+        sums = rows.abs().sort(-1, descending=True).values.cumsum(-1)
+        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device, dtype=rows.dtype)
+        best = (sums / counts.sqrt()).argmax(-1, keepdim=True)
+        return Scales(sums.gather(-1, best) / (best + 1))
+
+
+@dataclass(frozen=True)
+class Int(Grid):
+    """2ᵏ evenly spaced levels, with the codes -2ᵏ⁻¹ … 2ᵏ⁻¹ - 1.
+
+    With `zero_point`, each scale comes with a fitted integer that is subtracted from the codes. Without one the levels
+    are the codes, except at 2 bits: there they are ±½ and ±1½, because -2 … 1 would leave one sign a single level.
+    """
+
+    bits: int
+    zero_point: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bits, int) or not 2 <= self.bits <= 8:
+            raise QadmmError(f"An integer grid has 2 to 8 bits, not {self.bits!r}. For 1 bit use 'binary'.")
+
+    @property
+    def name(self) -> str:
+        return f"int{self.bits}" + ("-zp" if self.zero_point else "")
+
+    @property
+    def offset(self) -> float:
+        """level = code + offset."""
+        return 0.5 if self.bits == 2 and not self.zero_point else 0.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        half = 2 ** (self.bits - 1)
+        return -half + self.offset, half - 1 + self.offset
+
+    def project_(self, z: Tensor) -> Tensor:
+        z.clamp_(*self.bounds)
+        return z.floor_().add_(self.offset) if self.offset else z.round_()
+
+    def encode(self, z: Tensor) -> Tensor:
+        return self.project(z).floor_().to(self.code_dtype)
+
+    def decode(self, codes: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        return codes.to(dtype) + self.offset if self.offset else codes.to(dtype)
+
+    def holds(self, codes: Tensor) -> Tensor:
+        half = 2 ** (self.bits - 1)
+        return (codes >= -half) & (codes <= half - 1)
+
+    def _candidates(self, rows: Tensor) -> Iterable[Scales]:
+        if not self.zero_point:
+            yield from super()._candidates(rows)
+            return
+        low, high = self.bounds
+        least, most = rows.amin(-1, keepdim=True).clamp_max(0), rows.amax(-1, keepdim=True).clamp_min(0)
+        widest = (most - least) / (high - low)
+        zero = low - least / widest.clamp_min(TINY)
+        for ratio in CLIP_RATIOS:
+            yield Scales(widest * ratio, zero.floor().clamp(low, high))
+            yield Scales(widest * ratio, zero.ceil().clamp(low, high))
+
+
+@dataclass(frozen=True)
+class Lattice(Grid):
+    """The multiples of `step` between `low` and `high`. A bound of None leaves that side open."""
+
+    step: float
+    low: float | None = None
+    high: float | None = None
+    scaled: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.step) and self.step > 0):
+            raise QadmmError(f"A lattice's step must be positive and finite, not {self.step!r}.")
+        for field, open_end in (("step", None), ("low", -math.inf), ("high", math.inf)):
+            value = getattr(self, field)
+            object.__setattr__(self, field, None if value is None or value == open_end else float(value))
+        finite = all(bound is None or math.isfinite(bound) for bound in (self.low, self.high))
+        if not finite or self.code_bounds[0] > self.code_bounds[1]:
+            raise QadmmError(f"No multiple of {self.step} lies between {self.low} and {self.high}.")
+
+    @property
+    def name(self) -> str:
+        return f"lattice({self.step:g})"
+
+    @property
+    def code_bounds(self) -> tuple[float, float]:
+        """The lowest and the highest multiple, which may be infinite."""
+        slack = 1e-9  # 0.3 / 0.1 falls just short of 3
+        return (
+            -math.inf if self.low is None else math.ceil(self.low / self.step - slack),
+            math.inf if self.high is None else math.floor(self.high / self.step + slack),
+        )
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        low, high = self.code_bounds
+        return low * self.step, high * self.step
+
+    @property
+    def code_dtype(self) -> torch.dtype:
+        low, high = self.code_bounds
+        return torch.int8 if low >= -128 and high <= 127 else torch.int32
+
+    def project_(self, z: Tensor) -> Tensor:
+        return z.div_(self.step).round_().clamp_(*self.code_bounds).mul_(self.step)
+
+    def encode(self, z: Tensor) -> Tensor:
+        return (z / self.step).round_().clamp_(*self.code_bounds).to(self.code_dtype)
+
+    def decode(self, codes: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        return codes.to(dtype) * self.step
+
+    def holds(self, codes: Tensor) -> Tensor:
+        low, high = self.code_bounds
+        return (codes >= low) & (codes <= high)

@@ -1,0 +1,1 @@
+"""What the commands run: config, datasets, models, checkpoints, the loop and reports."""

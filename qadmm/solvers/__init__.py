@@ -1,0 +1,1 @@
+"""Classical ADMM solvers, one file per problem."""
