@@ -41,7 +41,7 @@ class Geometric:
 
 @dataclass(frozen=True)
 class Balanced:
-    """He, Yang and Wang's residual balancing: change ρ by `factor` when one residual exceeds `ratio` times the other."""
+    """He, Yang and Wang's balancing: change ρ by `factor` when one residual exceeds `ratio` times the other."""
 
     ratio: float = 10.0
     factor: float = 2.0
