@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, unknown
 
 
 class Residuals(NamedTuple):
@@ -21,6 +21,13 @@ class Residuals(NamedTuple):
     """max(‖x‖, ‖y‖)"""
     dual_scale: Tensor
     """‖λ‖"""
+
+
+@runtime_checkable
+class PenaltyRule(Protocol):
+    """An adaptive rule. It keeps no state, so one rule serves many layers, and it reads no value back to the host."""
+
+    def update(self, rho: Tensor, residuals: Residuals) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,88 @@ class Balanced:
     ratio: float = 10.0
     factor: float = 2.0
 
+    def __post_init__(self) -> None:
+        _check_factors(ratio=self.ratio, factor=self.factor)
+
     def update(self, rho: Tensor, residuals: Residuals) -> Tensor:
         raised = torch.where(residuals.primal > self.ratio * residuals.dual, rho * self.factor, rho)
         return torch.where(residuals.dual > self.ratio * residuals.primal, rho / self.factor, raised)
+
+
+@dataclass(frozen=True)
+class Wohlberg:
+    """Wohlberg's balancing of the relative residuals, which does not depend on the problem's units.
+
+    When primal / dual is more than `ratio` away from `target`, ρ moves by the root of that, up to `max_factor`.
+    """
+
+    ratio: float = 10.0
+    max_factor: float = 100.0
+    target: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_factors(ratio=self.ratio, max_factor=self.max_factor)
+        if not 0 < self.target < math.inf:
+            raise QadmmError(f"target must be positive and finite, not {self.target!r}.")
+
+    def update(self, rho: Tensor, residuals: Residuals) -> Tensor:
+        primal, dual = residuals.primal / residuals.primal_scale, residuals.dual / residuals.dual_scale
+        excess = primal / (self.target * dual)  # 0/0 fails both comparisons below, and so keeps ρ
+        factor = excess.sqrt().clamp(1 / self.max_factor, self.max_factor)
+        return torch.where((excess > self.ratio) | (excess < 1 / self.ratio), rho * factor, rho)
+
+
+class Secant(NamedTuple):
+    """Inner products of a change s in one term's argument and the change d in its (sub)gradient."""
+
+    ss: Tensor
+    sd: Tensor
+    dd: Tensor
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """Xu, Figueiredo and Goldstein's rule: ρ is the geometric mean of the two terms' Barzilai-Borwein curvatures.
+
+    A curvature counts only if the correlation behind it exceeds `correlation`. ρ moves by at most `max_factor`.
+    """
+
+    correlation: float = 0.2
+    max_factor: float = 100.0
+
+    def __post_init__(self) -> None:
+        _check_factors(max_factor=self.max_factor)
+        if not 0 <= self.correlation < 1:
+            raise QadmmError(f"correlation must be in [0, 1), not {self.correlation!r}.")
+
+    def update(self, rho: Tensor, residuals: Residuals, secants: tuple[Secant, Secant] | None = None) -> Tensor:
+        """`secants` are those of f and g. Norms alone give only g's curvature ‖Δλ‖/‖Δy‖, with no correlation test."""
+        if secants is None:
+            estimate = rho * (rho * residuals.primal / residuals.dual)
+        else:
+            first, second = map(self._curvature, secants)
+            estimate = torch.where(first.isnan(), second, torch.where(second.isnan(), first, (first * second).sqrt()))
+        usable = estimate.isfinite() & (estimate > 0)
+        return torch.where(usable, estimate.clamp(rho / self.max_factor, rho * self.max_factor), rho)
+
+    def _curvature(self, secant: Secant) -> Tensor:
+        """The hybrid of the two Barzilai-Borwein estimates, or NaN where it is not to be trusted."""
+        steepest, minimal = secant.dd / secant.sd, secant.sd / secant.ss
+        hybrid = torch.where(2 * minimal > steepest, minimal, steepest - minimal / 2)
+        return torch.where(secant.sd > self.correlation * secant.ss.sqrt() * secant.dd.sqrt(), hybrid, math.nan)
+
+
+def as_rule(rule: str | PenaltyRule) -> PenaltyRule:
+    """The rule of that name with its paper's constants. A rule object is returned as it is."""
+    if isinstance(rule, PenaltyRule):
+        return rule
+    rules: dict[str, PenaltyRule] = {"he": Balanced(), "wohlberg": Wohlberg(), "spectral": Spectral()}
+    if not isinstance(rule, str) or rule not in rules:
+        raise unknown("penalty rule", rule, rules)
+    return rules[rule]
+
+
+def _check_factors(**values: float) -> None:
+    for name, value in values.items():
+        if not value >= 1:
+            raise QadmmError(f"{name} must be at least 1, not {value!r}.")

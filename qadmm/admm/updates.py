@@ -34,3 +34,13 @@ def check_steps(relaxation: float, dual_step: float) -> None:
         warnings.warn(
             f"dual_step={dual_step} is past the golden ratio, beyond which ADMM is not known to converge.", stacklevel=3
         )
+
+
+def lyapunov_measure(dual_error: float, y_error: float, primal: float, *, rho: float, dual_step: float = 1.0) -> float:
+    """Gu and Yang's Rᵏ, from the norms ‖λ - λ*‖, ‖y - y*‖ and ‖Ax - y‖.
+
+    On a convex problem with a fixed ρ and no relaxation it never grows, if the dual step γ is at most the golden ratio.
+    They define it for γ ≥ 1. Below that, the last term's weight γ - 1 becomes γ(1 - γ).
+    """
+    weight = max(dual_step - 1, dual_step * (1 - dual_step))
+    return dual_error**2 + rho**2 * (dual_step * y_error**2 + weight * primal**2)
