@@ -1,0 +1,5 @@
+"""Layer statistics and the layer-by-layer solve."""
+
+from qadmm.calibration.model import CalibratedWeights, calibrate
+
+__all__ = ["CalibratedWeights", "calibrate"]
