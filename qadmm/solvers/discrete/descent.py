@@ -1,0 +1,46 @@
+"""Greedy coordinate descent on a grid."""
+
+import torch
+from torch import Tensor
+
+from qadmm.grids import Grid
+from qadmm.solvers.discrete.quadratic import Quadratic
+
+
+def descend(f: Quadratic, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int) -> Tensor:
+    """Change in each row the one level that lowers f most, until none does or `moves` are made. Return the levels.
+
+    `levels` is [groups, rows, d], and f has one matrix or one for each group. Raising a level by 1 moves x by the
+    matching entry of `steps`. `gradient` is that of f at the levels.
+    """
+    groups, rows, size = levels.shape
+    matrix = f.matrix.expand(groups, size, size)
+    curvature = matrix.diagonal(dim1=1, dim2=2).unsqueeze(1) * steps.square()
+    concave = bool((matrix.diagonal(dim1=1, dim2=2) <= 0).any())
+    result = levels.reshape(-1, size).clone()
+    where = torch.arange(len(result), device=result.device)
+    state = [part.expand_as(levels).reshape(-1, size) for part in (levels, gradient * steps, curvature, steps)]
+    for _ in range(moves):
+        current, slope, curvature, steps = state
+        change = _best_levels(grid, current, slope, curvature, concave).sub_(current)
+        gain, column = torch.addcmul(slope, curvature, change, value=0.5).mul_(change).min(1)
+        moving = (gain < 0).nonzero()[:, 0]
+        if not len(moving):
+            break
+        where, column = where[moving], column[moving]
+        change, step = change[moving, column], steps[moving, column]
+        current, slope, curvature, steps = state = [part.index_select(0, moving) for part in state]
+        result[where, column] = grid.project_(result[where, column] + change)
+        current.scatter_(1, column[:, None], result[where, column][:, None])
+        slope.addcmul_(matrix[where // rows, column].mul_((change * step)[:, None]), steps)
+    return result.view_as(levels)
+
+
+def _best_levels(grid: Grid, levels: Tensor, slope: Tensor, curvature: Tensor, concave: bool) -> Tensor:
+    """For each coordinate alone, the level that minimises f. Where f is not convex, that is an end of the grid."""
+    best = torch.addcdiv(levels, slope, curvature.clamp_min(torch.finfo(levels.dtype).tiny), value=-1)
+    if concave:
+        low, high = grid.bounds
+        rising = slope + curvature * ((low + high) / 2 - levels) > 0
+        best = best.where(curvature > 0, torch.full_like(best, high).masked_fill_(rising, low))
+    return grid.project_(best)

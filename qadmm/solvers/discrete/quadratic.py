@@ -1,0 +1,64 @@
+"""A quadratic function, decomposed once so that its proximal step is two matrix products for any ρ."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """f(x) = ½(x - origin)ᵀQ(x - origin) + slopeᵀ(x - origin), with a point in each row of x.
+
+    `matrix` is [..., d, d] and its eigenvalues, `values`, are [..., 1, d] in ascending order. The products of `prox`
+    run in the dtype of `vectors`. An `origin` or a `slope` of None is zero.
+    """
+
+    matrix: Tensor
+    values: Tensor
+    vectors: Tensor
+    origin: Tensor | None = None
+    slope: Tensor | None = None
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Quadratic":
+        values, vectors = torch.linalg.eigh(matrix)
+        return cls(matrix, values.unsqueeze(-2), vectors)
+
+    def at(self, *, origin: Tensor | None = None, slope: Tensor | None = None) -> "Quadratic":
+        """Another function with the same matrix."""
+        return replace(self, origin=origin, slope=slope)
+
+    def shifted(self, amount: float) -> "Quadratic":
+        """Add `amount` to the diagonal."""
+        matrix = self.matrix.clone()
+        matrix.diagonal(dim1=-2, dim2=-1).add_(amount)
+        return replace(self, matrix=matrix, values=self.values + amount)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        offset = self._offset(x)
+        half = offset @ self.matrix / 2
+        return torch.linalg.vecdot(offset, half if self.slope is None else half + self.slope)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        product = self._offset(x) @ self.matrix
+        return product if self.slope is None else product + self.slope
+
+    def prox(self, v: Tensor, rho: Tensor | float) -> Tensor:
+        """argmin f(x) + (ρ/2)‖x - v‖². This overwrites v."""
+        if self.origin is not None:
+            v.sub_(self.origin)
+        if self.slope is not None:
+            v.sub_(self.slope / rho)
+        spectral = v.to(self.vectors.dtype) @ self.vectors
+        v.copy_(spectral.mul_((rho / (self.values + rho)).to(spectral.dtype)) @ self.vectors.mT)
+        return v if self.origin is None else v.add_(self.origin)
+
+    def _offset(self, x: Tensor) -> Tensor:
+        return x if self.origin is None else x - self.origin
+
+
+def unit_diagonal(matrix: Tensor) -> tuple[Quadratic, Tensor]:
+    """The same form in the variables root * x, in which its diagonal is 1, and that root as [..., 1, d]."""
+    root = matrix.diagonal(dim1=-2, dim2=-1).sqrt().unsqueeze(-2)
+    return Quadratic.of(matrix / root / root.mT), root
