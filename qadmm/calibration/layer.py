@@ -1,43 +1,108 @@
-"""Quantizes one weight from the statistics of its inputs."""
+"""Quantizes one weight from the statistics of its inputs, with the annealed ADMM of `solvers.discrete`."""
+
+from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from qadmm.admm.penalty import Geometric
 from qadmm.calibration.statistics import Statistics
-from qadmm.weights import QuantizedWeight, Target
+from qadmm.grids import Grid, Scales
+from qadmm.grids.base import least_squares_scale
+from qadmm.solvers.discrete.descent import descend
+from qadmm.solvers.discrete.quadratic import Quadratic
+from qadmm.solvers.discrete.splitting import anneal
+from qadmm.weights import Layout, QuantizedWeight, Target
 
-
-def _damped(statistics: Statistics) -> Tensor:
-    gram = statistics.gram.clone()
-    diagonal = gram.diagonal(dim1=1, dim2=2)
-    mean = diagonal.mean(1, keepdim=True)
-    diagonal += 0.01 * mean.where(mean > 0, 1.0)
-    return gram
+_ITERATIONS = 40, 120  # for large layers, and for those so small that iterations cost next to nothing
+_WORK = 2**28  # multiplications in all iterations' products, below which a layer counts as small
+_REFIT_EVERY = 5
+_MOVES = 24
+_PIECE_ELEMENTS = 1 << 18
+TRUST = 1.0
 
 
 def continuous_solution(target: Target, statistics: Statistics) -> Tensor:
-    """The [channels, inputs] matrix V that minimises ‖FWᵀ - XVᵀ‖², damped toward the weight W."""
+    """The [channels, inputs] matrix V that minimises ‖FWᵀ - XVᵀ‖², damped toward the weight W.
+
+    With few samples for each input most of V - W would fit noise, so it is shrunk.
+    """
     matrix = target.layout.to_matrix(target.parameter.detach()).float()
     if statistics.drift is None:
         return matrix.clone()
-    rows = matrix.unflatten(0, (len(statistics.gram), -1))
-    return matrix + torch.linalg.solve(_damped(statistics), rows @ statistics.drift, left=False).flatten(0, 1)
+    f, root = statistics.form
+    pull = matrix.unflatten(0, (len(root), -1)) @ statistics.drift / root
+    trust = statistics.count / (statistics.count + TRUST * target.layout.inputs)
+    return matrix + trust * (pull @ f.vectors / f.values @ f.vectors.mT / root).flatten(0, 1)
 
 
 def solve_layer(target: Target, statistics: Statistics) -> QuantizedWeight:
+    """Minimise ‖X(V - Ŵ)ᵀ‖² over the codes and the scales of Ŵ, where V is the continuous solution."""
     grid, layout = target.grid, target.layout
-    centre, gram = continuous_solution(target, statistics), _damped(statistics)
-    scales = layout.fit(grid, centre)
-    placed = layout.expand(scales)
-    root = gram.diagonal(dim1=1, dim2=2).sqrt().unsqueeze(1)
-    values, vectors = torch.linalg.eigh(gram / root / root.mT)
-    y, u = grid.quantize(centre, placed), torch.zeros_like(centre)
-    schedule = Geometric(0.03, 5.0)
-    for step in range(100):
-        rho = schedule(step / 99)
-        pull = ((y - u - centre).unflatten(0, (len(gram), -1)) * root) @ vectors
-        x = centre + ((pull * (rho / (values + rho)).unsqueeze(1)) @ vectors.mT / root).flatten(0, 1)
-        y = grid.quantize(x + u, placed)
-        u = (u + x - y) * (rho / schedule((step + 1) / 99))
-    return QuantizedWeight.from_matrix(grid.encode(placed.to_levels(y)), scales, grid, layout)
+    f, root = statistics.form
+    centre = continuous_solution(target, statistics)
+    fewest, most = _ITERATIONS
+    iterations = min(max(_WORK // (centre.numel() * layout.inputs), fewest), most)
+    if layout.inputs >= 256 and _has_fast_bfloat16(centre.device):
+        f = replace(f, vectors=f.vectors.bfloat16())
+    # Rows that share no scale are separate problems, and on a CPU a few hundred at a time stay in the cache.
+    separate = centre.is_cpu and len(root) == 1 and layout.group_size != "tensor"
+    pieces = centre.tensor_split(-(-len(centre) // max(128, _PIECE_ELEMENTS // layout.inputs)) if separate else 1)
+    solved = [_Rows(grid, layout, piece, f, root).solve(iterations) for piece in pieces]
+    levels, scales = torch.cat([levels for levels, _ in solved]), [scales for _, scales in solved]
+    zeros = [part.zero for part in scales if part.zero is not None]
+    joined = Scales(torch.cat([part.scale for part in scales]), torch.cat(zeros) if zeros else None)
+    return QuantizedWeight.from_matrix(grid.encode(levels), joined, grid, layout)
+
+
+class _Rows:
+    """Some output channels, as [groups, channels, inputs] in the variables in which the form has a unit diagonal."""
+
+    def __init__(self, grid: Grid, layout: Layout, centre: Tensor, f: Quadratic, root: Tensor) -> None:
+        self.grid, self.layout, self.root = grid, layout, root
+        self.shape = len(root), len(centre) // len(root), layout.inputs
+        self.origin = centre.reshape(self.shape) * root
+        self.f = f.at(origin=self.origin)
+        self.levels = torch.empty_like(self.origin)
+        self._place(layout.fit(grid, centre))
+
+    def solve(self, iterations: int) -> tuple[Tensor, Scales]:
+        """Return [channels, inputs] levels and their scales. Where rounding is better, they are rounding's."""
+        rounding_error = self.f(self._project(self.origin.clone()))
+        rounded, first_scales = self.levels.clone(), self.scales
+        for index, y in enumerate(anneal(self.f, self._project, self.origin, iterations)):  # noqa: B007
+            self._refitting = self.grid.scaled and index % _REFIT_EVERY == 0
+        gradient = self.f.gradient(y)
+        self.levels = descend(self.f, self.grid, self.levels, self.steps.scale, gradient, _MOVES)
+        excess = (self.f(self.steps.to_values(self.levels)) - rounding_error).reshape(-1, 1)
+        better = (excess.sum() if self.layout.group_size == "tensor" else excess) < 0
+        levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1))
+        return levels, Scales(self.scales.scale.where(better, first_scales.scale), first_scales.zero)
+
+    def _place(self, scales: Scales) -> None:
+        self.scales, self._refitting = scales, False
+        scale, zero = (
+            None if part is None else part.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])
+            for part in self.layout.expand(scales)
+        )
+        self.steps = Scales(scale * self.root, zero)
+        self._inverse = self.steps.scale.clamp_min(torch.finfo(torch.float32).tiny).reciprocal_()
+
+    def _project(self, z: Tensor) -> Tensor:
+        """The y-update: the nearest levels and, now and then, the scales that bring those levels nearest to z."""
+        torch.mul(z, self._inverse, out=self.levels)
+        zero = self.steps.zero
+        self.grid.project_(self.levels if zero is None else self.levels.add_(zero))
+        if self._refitting:
+            unscaled = (self.levels if zero is None else self.levels - zero) * self.root
+            overlap, energy = (self.layout.sum_groups((unscaled * part).flatten(0, 1)) for part in (z, unscaled))
+            self._place(Scales(least_squares_scale(overlap, energy, self.scales.scale), self.scales.zero))
+        return self.steps.to_values(self.levels, out=z)
+
+
+@cache
+def _has_fast_bfloat16(device: torch.device) -> bool:
+    """The iteration multiplies only rounding errors, for which three digits are enough."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

@@ -1,17 +1,24 @@
 """Second moments of a layer's inputs, and the moments that BatchNorm keeps."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from qadmm.calibration.inputs import Use, token_rows
+from qadmm.solvers.discrete.quadratic import Quadratic, unit_diagonal
 
 _CHUNK_ELEMENTS = 1 << 21
 _PATCHES_PER_INPUT = 32
 _LEAST_PATCHES = 8192
+_BLOCK = 192
+_DAMPING = 0.01
+SHRINK = 0.1
+MEAN = False
 
 
 class Sample(NamedTuple):
@@ -31,12 +38,28 @@ class Statistics:
 
     gram: Tensor
     """XᵀX"""
+    count: int
+    """The rows of X."""
     drift: Tensor | None = None
     """(F - X)ᵀX"""
 
+    @cached_property
+    def form(self) -> tuple[Quadratic, Tensor]:
+        """XᵀX, damped and scaled to a unit diagonal, and the root of the diagonal that it had.
+
+        The fewer samples there are for each input, the more of the correlations are chance, and the more they shrink.
+        The damping follows the median input, since in language models a few huge ones make up most of the mean.
+        """
+        gram = self.gram.clone()
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        typical = diagonal.where(diagonal > 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
+        if MEAN: diagonal += _DAMPING * diagonal.mean()
+        else: diagonal += (_DAMPING / 2 + SHRINK * gram.shape[-1] / max(self.count, 1)) * (diagonal + typical) / 2
+        return unit_diagonal(gram)
+
     def __add__(self, other: "Statistics") -> "Statistics":
         drifts = [drift for drift in (self.drift, other.drift) if drift is not None]
-        return Statistics(self.gram + other.gram, sum(drifts[1:], drifts[0]) if drifts else None)
+        return Statistics(self.gram + other.gram, self.count + other.count, sum(drifts[1:], drifts[0]) if drifts else None)
 
 
 def gather(samples: Sequence[Sample], inputs: int, share: float = 1.0) -> Statistics:
@@ -53,7 +76,30 @@ def gather(samples: Sequence[Sample], inputs: int, share: float = 1.0) -> Statis
     ]
     drifts = [part.drift / kept for part in parts if part.drift is not None]
     gram = torch.cat([part.gram for part in parts]) / kept
-    return Statistics(gram, torch.cat(drifts) if len(drifts) == len(parts) else None)
+    return Statistics(gram, min(part.count for part in parts), torch.cat(drifts) if len(drifts) == len(parts) else None)
+
+
+class Gatherer:
+    """Gathers statistics, but only once for consecutive layers that read the same tensors, as query and key do."""
+
+    def __init__(self) -> None:
+        self._sources: list[tuple[weakref.ref[Tensor], int]] = []
+        self._statistics: Statistics | None = None
+
+    def __call__(self, samples: Sequence[Sample], inputs: int) -> Statistics:
+        uses = [use for sample in samples for use in (sample.use, sample.reference) if use is not None]
+        tensors = [tensor for use in uses for tensor in use.inputs]
+        if any(use.window for use in uses) or any(tensor.is_inference() for tensor in tensors):  # those lack a version
+            return gather(samples, inputs)
+        unchanged = len(tensors) == len(self._sources) and all(
+            source() is tensor and version == tensor._version
+            for tensor, (source, version) in zip(tensors, self._sources, strict=True)
+        )
+        if self._statistics is None or not unchanged:
+            self._sources = [(weakref.ref(tensor), tensor._version) for tensor in tensors]
+            self._statistics = None  # make room first
+            self._statistics = gather(samples, inputs)
+        return self._statistics
 
 
 def _rows(
@@ -79,13 +125,19 @@ def _sum_products(pieces: Iterator[list[Tensor]], inputs: int, device: torch.dev
     for piece in pieces:
         x = piece[0].float()
         if total is None:
-            total = Statistics(x.new_zeros(len(x), inputs, inputs))
-        total.gram.baddbmm_(x.mT, x)
+            total = Statistics(x.new_zeros(len(x), inputs, inputs), 0)
+        total.count += x.shape[1]
+        block = _BLOCK if x.is_cpu and len(x) == 1 else inputs
+        for start in range(0, inputs, block):  # the upper triangle is enough
+            total.gram[:, start : start + block, start:].baddbmm_(x[..., start : start + block].mT, x[..., start:])
         if len(piece) > 1:
             if total.drift is None:
                 total.drift = torch.zeros_like(total.gram)
             total.drift.baddbmm_((piece[1] - x).mT, x)
-    return total or Statistics(torch.zeros(1, inputs, inputs, device=device))
+    if total is None:
+        return Statistics(torch.zeros(1, inputs, inputs, device=device), 0)
+    total.gram = total.gram.triu() + total.gram.triu(1).mT
+    return total
 
 
 def channel_moments(batches: Sequence[Tensor]) -> tuple[Tensor, Tensor] | None:

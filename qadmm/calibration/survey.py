@@ -1,5 +1,6 @@
 """Plain forward passes that learn the order of a model's layers and gather what a reused weight sees later on."""
 
+import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -21,15 +22,29 @@ class Survey(Watcher):
         """How often each weight (by name) multiplies and each BatchNorm (by the id of its mean) runs, in order."""
         self.reads: Counter[str] = Counter()
         """How often each weight is used in any way."""
+        self.normalized: set[str] = set()
+        """The weights whose products go straight into a BatchNorm."""
+        self._multiplying: str | None = None
+        self._product: tuple[str, weakref.ref[Tensor]] | None = None
+
+    def __torch_function__(self, *args: Any, **kwargs: Any) -> Any:
+        self._multiplying = None
+        result = super().__torch_function__(*args, **kwargs)
+        if self._multiplying is not None and isinstance(result, Tensor):
+            self._product = self._multiplying, weakref.ref(result)
+        return result
 
     def multiplies(self, use: Use) -> None:
         self.steps[use.name] += 1
+        self._multiplying = use.name
 
     def value(self, target: Target) -> None:
         self.reads[target.name] += 1
 
     def normalizes(self, inputs: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         self.steps[id(mean)] += 1
+        if self._product is not None and self._product[1]() is inputs:
+            self.normalized.add(self._product[0])
         return mean, variance
 
     def ranks(self, model: nn.Module, targets: Sequence[Target]) -> dict[str | int, tuple[int, int]]:

@@ -1,6 +1,7 @@
 """Takes a model's weights in the order in which it uses them, and hands each to a solver with its statistics."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 
 from qadmm.calibration.inputs import Use
 from qadmm.calibration.passes import Forward, Pass, Variant, started, stateful_modules
-from qadmm.calibration.statistics import Sample, Statistics, channel_moments, gather
+from qadmm.calibration.statistics import Gatherer, Sample, Statistics, channel_moments
 from qadmm.calibration.survey import Survey, look_ahead
 from qadmm.errors import QadmmError
+from qadmm.grids import Binary, Sign
 from qadmm.weights import QuantizedWeight, Target
 from qadmm.weights.batches import batch_norms
 
@@ -43,6 +45,7 @@ class Sweep:
         self._open: set[str | int] = {*self._targets, *(id(norm.running_mean) for norm in batch_norms(model))}
         self._variants = [Variant(self._open, self.weights), *[Variant(self._open)] * follow_float]
         self._later_uses: dict[str, Statistics | None] = {}
+        self._gather = Gatherer()
         self._survey = Survey(targets)
         self._stateful = stateful_modules(model, self._run_survey)
         self._ranks = self._survey.ranks(model, targets)
@@ -96,7 +99,7 @@ class Sweep:
                 self._refresh(name, variant, [event.inputs for event in row if event])
         elif any(events[0]):
             samples = _samples(events, [one.mask for one in passes[0]])
-            statistics = gather(samples, self._targets[name].layout.inputs)
+            statistics = self._gather(samples, self._targets[name].layout.inputs)
             later = self._look_ahead(name)
             self._settle(name, statistics if later is None else statistics + later)
         else:
@@ -131,6 +134,11 @@ class Sweep:
         if statistics is None or not statistics.gram.any():
             self.weights[name] = QuantizedWeight.nearest(target.parameter, target.grid, target.layout)
             self.rounded.add(name)
+        elif isinstance(target.grid, Sign) and name in self._survey.normalized:
+            # BatchNorm makes up for any scale, so the signs need only match the output's direction.
+            scaled = replace(target, grid=Binary(), layout=replace(target.layout, group_size=None))
+            signs = self._solve(scaled, statistics).codes
+            self.weights[name] = QuantizedWeight.nearest(signs, target.grid, target.layout)
         else:
             self.weights[name] = self._solve(target, statistics)
         self._open.discard(name)
