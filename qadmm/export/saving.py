@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, listed
 from qadmm.export import packed_file
+from qadmm.export.packed.filling import fill
+from qadmm.export.packed.tensor import dequantized
 from qadmm.export.packed_file import PackedFile
 from qadmm.files import PathLike
-from qadmm.weights import QuantizedWeight, check_finite, check_on_grid, named_tensors, plain_state
+from qadmm.weights import QuantizedWeight, check_finite, check_on_grid, plain_state
 from qadmm.weights.naming import plain_modules
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -24,16 +26,22 @@ def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLik
     packed_file.write(pack_model(model, weights), path)
 
 
-def load(model: Model, path: PathLike) -> Model:
-    """Fill `model` from a file that `save` wrote, and return it. On any error the model is unchanged."""
-    contents = packed_file.read(path)
-    state = plain_state(model)
-    check_architecture(state, contents, path)
-    if any(tensor.is_meta for tensor in state.values()):
-        raise QadmmError("The model is on the meta device. Call model.to_empty(device=...) first.")
-    with torch.no_grad():
-        for name, tensor in named_tensors(model).items():
-            tensor.copy_(contents.value(name))
+def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = False) -> Model:
+    """Fill `model` from a file that `save` wrote, and return it. On any error the model is unchanged.
+
+    With `packed`, the quantized weights stay low-bit in memory, the model is frozen, and it may be on the meta
+    device. Linear layers then run on integer kernels, which round their inputs and outputs to bfloat16. With `exact`
+    they dequantize on each use instead, as other layers do. `packed_layers` tells which path each weight took.
+    """
+    with torch.device("cpu"):  # the caller may still be inside `with torch.device("meta")`
+        contents = packed_file.read(path)
+        state = plain_state(model)
+        check_architecture(state, contents, path)
+        if not packed and any(tensor.is_meta for tensor in state.values()):
+            raise QadmmError(
+                "The model is on the meta device. Pass packed=True, or call model.to_empty(device=...) first."
+            )
+        fill(model, contents, packed, exact)
     for prefix, module in plain_modules(model):
         if f"{prefix}_extra_state" in state:
             module.set_extra_state(contents.value(f"{prefix}_extra_state"))
@@ -52,7 +60,8 @@ def pack_model(
     stored = {id(state[name]): name for name in weights}
     aliases = {name: first for name, value in state.items() if (first := stored.setdefault(id(value), name)) != name}
     tensors = {name: value for name, value in state.items() if name not in weights and name not in aliases}
-    return PackedFile(weights, {name: state[name].dtype for name in weights}, tensors, aliases, notes or {})
+    dtypes = {name: state[name].dtype for name in weights}
+    return PackedFile(weights, dtypes, dequantized(tensors), aliases, notes or {})
 
 
 def check_architecture(state: Mapping[str, Tensor], contents: PackedFile, path: PathLike) -> None:

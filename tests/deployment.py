@@ -1,0 +1,39 @@
+"""What the tests of packed layers and of ONNX share."""
+
+import pytest
+import torch
+from torch import nn
+
+from qadmm.weights import QuantizedWeight, select
+
+
+def finalized(model, grid="int4", group_size=None):
+    """Round the model onto the grid, put it in eval mode and return its weights."""
+    weights = {}
+    for target in select(model.eval(), grid, group_size):
+        weights[target.name] = QuantizedWeight.nearest(target.parameter, target.grid, target.layout)
+        target.parameter.data.copy_(weights[target.name].dequantize())
+    return weights
+
+
+def error(actual, expected):
+    actual, expected = torch.as_tensor(actual).detach().double(), expected.detach().double()
+    assert actual.shape == expected.shape
+    return float((actual - expected).norm() / expected.norm())
+
+
+class Call(nn.Module):
+    """A module whose forward is `function(inner, *inputs)`."""
+
+    def __init__(self, inner, function):
+        super().__init__()
+        self.inner, self.function = inner, function
+
+    def forward(self, *inputs):
+        return self.function(self.inner, *inputs)
+
+
+def gpt2():
+    transformers = pytest.importorskip("transformers")
+    sizes = {"vocab_size": 99, "n_positions": 16, "n_embd": 32, "n_layer": 1, "n_head": 2}
+    return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=None))
