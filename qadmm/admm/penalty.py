@@ -22,6 +22,11 @@ class Residuals(NamedTuple):
     dual_scale: Tensor
     """‖λ‖"""
 
+    def are_small(self, relative: float, primal_floor: float = 0.0, dual_floor: float = 0.0) -> Tensor:
+        """The usual stopping rule. A floor is the absolute tolerance times the root of the residual's length."""
+        primal_small = self.primal <= primal_floor + relative * self.primal_scale
+        return primal_small & (self.dual <= dual_floor + relative * self.dual_scale)
+
 
 @runtime_checkable
 class PenaltyRule(Protocol):

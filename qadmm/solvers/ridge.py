@@ -1,0 +1,43 @@
+"""The ℓ2-regularized quadratic problem of Ghadimi et al."""
+
+from typing import Any
+
+import numpy as np
+
+from qadmm.solvers.linear import Matrix, PenalizedSystem, as_curvature, as_vector, like, sparse
+from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run
+from qadmm.solvers.solution import Solution, Status
+from qadmm.solvers.tuning import tune_ridge
+
+
+def solve_ridge(Q: Any, q: Any, delta: float, *, penalty: float | None = None, **options: Any) -> Solution:
+    """Minimise ½xᵀQx + qᵀx + (δ/2)‖x‖². The defaults, ρ = δ with relaxation 2, take one iteration.
+
+    With another relaxation, ρ comes from `tune_ridge`. "solved" means that the gradient is below `tol`·‖q‖.
+    """
+    settings = Options.parse(options, relaxation=2.0)
+    matrix, delta = as_curvature("Q", Q), positive("delta", delta)
+    problem = _Ridge(matrix, as_vector("q", q, matrix.shape[0]), delta)
+    if penalty is None:
+        best = settings.relaxation == 2
+        penalty = delta if best else tune_ridge(matrix, delta, relaxation=settings.relaxation).penalty
+    last, status = run(problem, problem.x, problem.x, positive("penalty", penalty), settings)
+    objective = last.y @ (matrix @ last.y + delta * last.y) / 2 + problem.q @ last.y
+    return Solution(like(q, last.y), float(objective), status, last.iteration, {"penalty": last.penalty})
+
+
+class _Ridge(Splitting):
+    def __init__(self, matrix: Matrix, q: np.ndarray, delta: float) -> None:
+        self.system = PenalizedSystem(matrix, sparse.eye_array(len(q), format="csr"))
+        self.q, self.delta, self.x = q, delta, np.zeros(len(q))
+
+    def x_step(self, y: np.ndarray, dual: np.ndarray, rho: float) -> np.ndarray:
+        self.x = self.x + self.system.step(self.system.p @ self.x + self.q + dual, self.x - y, rho)
+        return self.x
+
+    def y_step(self, point: np.ndarray, rho: float) -> np.ndarray:
+        return rho * point / (rho + self.delta)
+
+    def status(self, now: Iterate, tol: float) -> Status | None:
+        gradient = self.system.p @ now.y + self.delta * now.y + self.q
+        return Status.SOLVED if norm(gradient) <= tol * norm(self.q) else None
