@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from qadmm.errors import QadmmError
+
 
 @dataclass(frozen=True)
 class Window:
@@ -67,6 +69,17 @@ class Use:
     name: str
     inputs: tuple[Tensor, ...]
     window: Window | None = None
+
+    def check(self, width: int) -> None:
+        """Refuse inputs that do not fit a weight with rows of this width. The product has not been tried yet."""
+        axis, expected = -1, width
+        if self.window is not None:
+            axis, expected = -1 - len(self.window.kernel), width // math.prod(self.window.kernel) * self.window.groups
+        for x in self.inputs:
+            if x.dim() < -axis or x.shape[axis] != expected:
+                raise QadmmError(
+                    f"{self.name} takes {expected} inputs, but a batch gives it the shape {tuple(x.shape)}."
+                )
 
     def matches(self, other: "Use") -> bool:
         """Tell whether the rows of two uses can be compared one to one."""

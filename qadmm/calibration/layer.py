@@ -1,6 +1,5 @@
 """Quantizes one weight from the statistics of its inputs, with the annealed ADMM of `solvers.discrete`."""
 
-from dataclasses import replace
 from functools import cache
 
 import torch
@@ -19,7 +18,6 @@ _WORK = 2**28  # multiplications in all iterations' products, below which a laye
 _REFIT_EVERY = 5
 _MOVES = 24
 _PIECE_ELEMENTS = 1 << 18
-TRUST = 1.0
 
 
 def continuous_solution(target: Target, statistics: Statistics) -> Tensor:
@@ -32,7 +30,7 @@ def continuous_solution(target: Target, statistics: Statistics) -> Tensor:
         return matrix.clone()
     f, root = statistics.form
     pull = matrix.unflatten(0, (len(root), -1)) @ statistics.drift / root
-    trust = statistics.count / (statistics.count + TRUST * target.layout.inputs)
+    trust = statistics.count / (statistics.count + target.layout.inputs)
     return matrix + trust * (pull @ f.vectors / f.values @ f.vectors.mT / root).flatten(0, 1)
 
 
@@ -44,7 +42,7 @@ def solve_layer(target: Target, statistics: Statistics) -> QuantizedWeight:
     fewest, most = _ITERATIONS
     iterations = min(max(_WORK // (centre.numel() * layout.inputs), fewest), most)
     if layout.inputs >= 256 and _has_fast_bfloat16(centre.device):
-        f = replace(f, vectors=f.vectors.bfloat16())
+        f = f.with_products_in(torch.bfloat16)
     # Rows that share no scale are separate problems, and on a CPU a few hundred at a time stay in the cache.
     separate = centre.is_cpu and len(root) == 1 and layout.group_size != "tensor"
     pieces = centre.tensor_split(-(-len(centre) // max(128, _PIECE_ELEMENTS // layout.inputs)) if separate else 1)
@@ -70,9 +68,9 @@ class _Rows:
         """Return [channels, inputs] levels and their scales. Where rounding is better, they are rounding's."""
         rounding_error = self.f(self._project(self.origin.clone()))
         rounded, first_scales = self.levels.clone(), self.scales
-        for index, y in enumerate(anneal(self.f, self._project, self.origin, iterations)):  # noqa: B007
+        for index, _ in enumerate(anneal(self.f, self._project, self.origin, iterations)):
             self._refitting = self.grid.scaled and index % _REFIT_EVERY == 0
-        gradient = self.f.gradient(y)
+        gradient = self.f.gradient(self.steps.to_values(self.levels))
         self.levels = descend(self.f, self.grid, self.levels, self.steps.scale, gradient, _MOVES)
         excess = (self.f(self.steps.to_values(self.levels)) - rounding_error).reshape(-1, 1)
         better = (excess.sum() if self.layout.group_size == "tensor" else excess) < 0

@@ -66,7 +66,7 @@ def calibrate_targets(
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
     batches = _listed(batches)
-    forwards = [Forward(model, batch) for batch in batches]
+    forwards = [Forward(model, batch, index) for index, batch in enumerate(batches)]
 
     def solve_and_keep(target: Target, statistics: Statistics) -> QuantizedWeight:
         if continuous is not None:

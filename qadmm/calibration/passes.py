@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from qadmm.calibration.coroutine import Coroutine
 from qadmm.calibration.inputs import Use
 from qadmm.calibration.watching import Watcher
+from qadmm.errors import QadmmError, listed
 from qadmm.weights import QuantizedWeight, Target
 from qadmm.weights.batches import batch_arguments, evaluating
 
@@ -22,8 +23,8 @@ _MOST_THREADS = 2048  # each thread that runs torch on a CPU keeps a pool of wor
 class Forward:
     """Calls the model on one batch, on any thread, with the autocast and the CUDA stream of the one that made it."""
 
-    def __init__(self, model: nn.Module, batch: Any) -> None:
-        self._model = model
+    def __init__(self, model: nn.Module, batch: Any, index: int) -> None:
+        self._model, self._index = model, index
         self._device = device = next(model.parameters()).device
         self._arguments = batch_arguments(batch, device)
         self._autocast = torch.is_autocast_enabled(device.type), torch.get_autocast_dtype(device.type)
@@ -41,7 +42,15 @@ class Forward:
             if self._stream is not None:
                 stack.enter_context(torch.cuda.stream(self._stream))
             args, kwargs = tree_map_only(Tensor, torch.clone, self._arguments)  # a model may write to its input
-            self._model(*args, **kwargs)
+            try:
+                self._model(*args, **kwargs)
+            except (RuntimeError, TypeError, IndexError) as error:
+                if isinstance(error, torch.OutOfMemoryError):
+                    raise
+                shapes = [str(tuple(leaf.shape)) for leaf in tree_leaves(self._arguments) if isinstance(leaf, Tensor)]
+                raise QadmmError(
+                    f"The model fails on batch {self._index}, of shape {listed(shapes)}: {error}"
+                ) from error
 
 
 class Normalization(NamedTuple):

@@ -16,9 +16,8 @@ _CHUNK_ELEMENTS = 1 << 21
 _PATCHES_PER_INPUT = 32
 _LEAST_PATCHES = 8192
 _BLOCK = 192
-_DAMPING = 0.01
-SHRINK = 0.1
-MEAN = False
+_DAMPING = 0.0025
+_SHRINKAGE = 0.2
 
 
 class Sample(NamedTuple):
@@ -47,19 +46,25 @@ class Statistics:
     def form(self) -> tuple[Quadratic, Tensor]:
         """XᵀX, damped and scaled to a unit diagonal, and the root of the diagonal that it had.
 
-        The fewer samples there are for each input, the more of the correlations are chance, and the more they shrink.
-        The damping follows the median input, since in language models a few huge ones make up most of the mean.
+        The damping follows the median input, since in language models a few huge ones make up most of the mean. With
+        few samples for each input the smallest eigenvalues are small by chance, so all are raised by a share of those
+        that the samples do determine.
         """
         gram = self.gram.clone()
         diagonal = gram.diagonal(dim1=1, dim2=2)
         typical = diagonal.where(diagonal > 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
-        if MEAN: diagonal += _DAMPING * diagonal.mean()
-        else: diagonal += (_DAMPING / 2 + SHRINK * gram.shape[-1] / max(self.count, 1)) * (diagonal + typical) / 2
-        return unit_diagonal(gram)
+        diagonal += _DAMPING * (diagonal + typical)
+        f, root = unit_diagonal(gram)
+        values = f.values[..., -max(self.count // 2, 1) :].clamp_min(_DAMPING)
+        shrinkage = _SHRINKAGE * min(gram.shape[-1] / max(self.count, 1), 1.0)
+        rounding = (_DAMPING / 2 - f.values[..., :1]).clamp_min(0)  # float32 sums may leave it indefinite
+        return f.shifted(shrinkage * values.log().mean(-1, keepdim=True).exp().clamp_max(1) + rounding), root
 
     def __add__(self, other: "Statistics") -> "Statistics":
         drifts = [drift for drift in (self.drift, other.drift) if drift is not None]
-        return Statistics(self.gram + other.gram, self.count + other.count, sum(drifts[1:], drifts[0]) if drifts else None)
+        return Statistics(
+            self.gram + other.gram, self.count + other.count, sum(drifts[1:], drifts[0]) if drifts else None
+        )
 
 
 def gather(samples: Sequence[Sample], inputs: int, share: float = 1.0) -> Statistics:
@@ -67,6 +72,8 @@ def gather(samples: Sequence[Sample], inputs: int, share: float = 1.0) -> Statis
 
     Neighbouring patches of an image say much the same, so a convolution's are thinned at random.
     """
+    for sample in samples:
+        sample.use.check(inputs)
     patches = sum(use.window.positions(use.inputs[0]) for use, _, _ in samples if use.window)
     kept = min(1.0, share * max(_LEAST_PATCHES, _PATCHES_PER_INPUT * inputs) / max(patches, 1))
     generator = torch.Generator().manual_seed(0)
@@ -133,7 +140,7 @@ def _sum_products(pieces: Iterator[list[Tensor]], inputs: int, device: torch.dev
         if len(piece) > 1:
             if total.drift is None:
                 total.drift = torch.zeros_like(total.gram)
-            total.drift.baddbmm_((piece[1] - x).mT, x)
+            total.drift.baddbmm_((piece[1].float() - x).mT, x)
     if total is None:
         return Statistics(torch.zeros(1, inputs, inputs, device=device), 0)
     total.gram = total.gram.triu() + total.gram.triu(1).mT

@@ -10,29 +10,35 @@ from torch import Tensor
 class Quadratic:
     """f(x) = ½(x - origin)ᵀQ(x - origin) + slopeᵀ(x - origin), with a point in each row of x.
 
-    `matrix` is [..., d, d] and its eigenvalues, `values`, are [..., 1, d] in ascending order. The products of `prox`
-    run in the dtype of `vectors`. An `origin` or a `slope` of None is zero.
+    `matrix` is [..., d, d] and its eigenvalues, `values`, are [..., 1, d] in ascending order. `factors` are the
+    eigenvectors and their transpose as `prox` multiplies by them. An `origin` or a `slope` of None is zero.
     """
 
     matrix: Tensor
     values: Tensor
     vectors: Tensor
+    factors: tuple[Tensor, Tensor]
     origin: Tensor | None = None
     slope: Tensor | None = None
 
     @classmethod
     def of(cls, matrix: Tensor) -> "Quadratic":
         values, vectors = torch.linalg.eigh(matrix)
-        return cls(matrix, values.unsqueeze(-2), vectors)
+        return cls(matrix, values.unsqueeze(-2), vectors, (vectors, vectors.mT))
 
     def at(self, *, origin: Tensor | None = None, slope: Tensor | None = None) -> "Quadratic":
         """Another function with the same matrix."""
         return replace(self, origin=origin, slope=slope)
 
-    def shifted(self, amount: float) -> "Quadratic":
-        """Add `amount` to the diagonal."""
+    def with_products_in(self, dtype: torch.dtype) -> "Quadratic":
+        """Let `prox` multiply in a narrower dtype, whose kernels are slow on a transposed matrix."""
+        narrow = self.vectors.to(dtype)
+        return replace(self, factors=(narrow.contiguous(), narrow.mT.contiguous()))
+
+    def shifted(self, amount: Tensor | float) -> "Quadratic":
+        """Add a number, or one for each matrix as [..., 1, 1], to the diagonal."""
         matrix = self.matrix.clone()
-        matrix.diagonal(dim1=-2, dim2=-1).add_(amount)
+        matrix.diagonal(dim1=-2, dim2=-1).unsqueeze(-2).add_(amount)
         return replace(self, matrix=matrix, values=self.values + amount)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -50,8 +56,9 @@ class Quadratic:
             v.sub_(self.origin)
         if self.slope is not None:
             v.sub_(self.slope / rho)
-        spectral = v.to(self.vectors.dtype) @ self.vectors
-        v.copy_(spectral.mul_((rho / (self.values + rho)).to(spectral.dtype)) @ self.vectors.mT)
+        forth, back = self.factors
+        spectral = v.to(forth.dtype) @ forth
+        v.copy_(spectral.mul_((rho / (self.values + rho)).to(spectral.dtype)) @ back)
         return v if self.origin is None else v.add_(self.origin)
 
     def _offset(self, x: Tensor) -> Tensor:
