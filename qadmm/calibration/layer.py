@@ -1,20 +1,18 @@
 """Quantizes one weight from the statistics of its inputs, with the annealed ADMM of `solvers.discrete`."""
 
-from functools import cache
-
 import torch
 from torch import Tensor
 
+from qadmm.calibration.form import Form
 from qadmm.calibration.statistics import Statistics
 from qadmm.grids import Grid, Scales
 from qadmm.grids.base import least_squares_scale
 from qadmm.solvers.discrete.descent import descend
 from qadmm.solvers.discrete.quadratic import Quadratic
-from qadmm.solvers.discrete.splitting import anneal
 from qadmm.weights import Layout, QuantizedWeight, Target
 
-_ITERATIONS = 40, 120  # for large layers, and for those so small that iterations cost next to nothing
-_WORK = 2**28  # multiplications in all iterations' products, below which a layer counts as small
+_ITERATIONS = 48, 160  # for large layers, and for those so small that iterations cost next to nothing
+_WORK = 2**30  # multiplications in all iterations' products, below which a layer counts as small
 _REFIT_EVERY = 5
 _MOVES = 24
 _PIECE_ELEMENTS = 1 << 18
@@ -28,25 +26,21 @@ def continuous_solution(target: Target, statistics: Statistics) -> Tensor:
     matrix = target.layout.to_matrix(target.parameter.detach()).float()
     if statistics.drift is None:
         return matrix.clone()
-    f, root = statistics.form
-    pull = matrix.unflatten(0, (len(root), -1)) @ statistics.drift / root
+    pull = matrix.unflatten(0, (len(statistics.drift), -1)) @ statistics.drift
     trust = statistics.count / (statistics.count + target.layout.inputs)
-    return matrix + trust * (pull @ f.vectors / f.values @ f.vectors.mT / root).flatten(0, 1)
+    return matrix + trust * statistics.form.solve(pull).flatten(0, 1)
 
 
 def solve_layer(target: Target, statistics: Statistics) -> QuantizedWeight:
     """Minimise ‖X(V - Ŵ)ᵀ‖² over the codes and the scales of Ŵ, where V is the continuous solution."""
     grid, layout = target.grid, target.layout
-    f, root = statistics.form
     centre = continuous_solution(target, statistics)
     fewest, most = _ITERATIONS
     iterations = min(max(_WORK // (centre.numel() * layout.inputs), fewest), most)
-    if layout.inputs >= 256 and _has_fast_bfloat16(centre.device):
-        f = f.with_products_in(torch.bfloat16)
     # Rows that share no scale are separate problems, and on a CPU a few hundred at a time stay in the cache.
-    separate = centre.is_cpu and len(root) == 1 and layout.group_size != "tensor"
+    separate = centre.is_cpu and len(statistics.gram) == 1 and layout.group_size != "tensor"
     pieces = centre.tensor_split(-(-len(centre) // max(128, _PIECE_ELEMENTS // layout.inputs)) if separate else 1)
-    solved = [_Rows(grid, layout, piece, f, root).solve(iterations) for piece in pieces]
+    solved = [_Rows(grid, layout, piece, statistics.form).solve(iterations) for piece in pieces]
     levels, scales = torch.cat([levels for levels, _ in solved]), [scales for _, scales in solved]
     zeros = [part.zero for part in scales if part.zero is not None]
     joined = Scales(torch.cat([part.scale for part in scales]), torch.cat(zeros) if zeros else None)
@@ -56,11 +50,11 @@ def solve_layer(target: Target, statistics: Statistics) -> QuantizedWeight:
 class _Rows:
     """Some output channels, as [groups, channels, inputs] in the variables in which the form has a unit diagonal."""
 
-    def __init__(self, grid: Grid, layout: Layout, centre: Tensor, f: Quadratic, root: Tensor) -> None:
-        self.grid, self.layout, self.root = grid, layout, root
-        self.shape = len(root), len(centre) // len(root), layout.inputs
-        self.origin = centre.reshape(self.shape) * root
-        self.f = f.at(origin=self.origin)
+    def __init__(self, grid: Grid, layout: Layout, centre: Tensor, form: Form) -> None:
+        self.grid, self.layout, self.root, self.annealer = grid, layout, form.root, form.annealer
+        self.shape = len(self.root), len(centre) // len(self.root), layout.inputs
+        self.origin = centre.reshape(self.shape) * self.root
+        self.f = Quadratic(form.matrix, self.origin)
         self.levels = torch.empty_like(self.origin)
         self._place(layout.fit(grid, centre))
 
@@ -68,10 +62,10 @@ class _Rows:
         """Return [channels, inputs] levels and their scales. Where rounding is better, they are rounding's."""
         rounding_error = self.f(self._project(self.origin.clone()))
         rounded, first_scales = self.levels.clone(), self.scales
-        for index, _ in enumerate(anneal(self.f, self._project, self.origin, iterations)):
+        for index, _ in enumerate(self.annealer.run(self.origin, self.origin, self._project, iterations)):
             self._refitting = self.grid.scaled and index % _REFIT_EVERY == 0
         gradient = self.f.gradient(self.steps.to_values(self.levels))
-        self.levels = descend(self.f, self.grid, self.levels, self.steps.scale, gradient, _MOVES)
+        self.levels = descend(self.f.matrix, self.grid, self.levels, self.steps.scale, gradient, _MOVES)
         excess = (self.f(self.steps.to_values(self.levels)) - rounding_error).reshape(-1, 1)
         better = (excess.sum() if self.layout.group_size == "tensor" else excess) < 0
         levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1))
@@ -96,11 +90,3 @@ class _Rows:
             overlap, energy = (self.layout.sum_groups((unscaled * part).flatten(0, 1)) for part in (z, unscaled))
             self._place(Scales(least_squares_scale(overlap, energy, self.scales.scale), self.scales.zero))
         return self.steps.to_values(self.levels, out=z)
-
-
-@cache
-def _has_fast_bfloat16(device: torch.device) -> bool:
-    """The iteration multiplies only rounding errors, for which three digits are enough."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

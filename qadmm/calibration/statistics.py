@@ -9,15 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qadmm.calibration.form import Form
 from qadmm.calibration.inputs import Use, token_rows
-from qadmm.solvers.discrete.quadratic import Quadratic, unit_diagonal
 
 _CHUNK_ELEMENTS = 1 << 21
 _PATCHES_PER_INPUT = 32
 _LEAST_PATCHES = 8192
 _BLOCK = 192
-_DAMPING = 0.0025
-_SHRINKAGE = 0.2
 
 
 class Sample(NamedTuple):
@@ -43,22 +41,8 @@ class Statistics:
     """(F - X)ᵀX"""
 
     @cached_property
-    def form(self) -> tuple[Quadratic, Tensor]:
-        """XᵀX, damped and scaled to a unit diagonal, and the root of the diagonal that it had.
-
-        The damping follows the median input, since in language models a few huge ones make up most of the mean. With
-        few samples for each input the smallest eigenvalues are small by chance, so all are raised by a share of those
-        that the samples do determine.
-        """
-        gram = self.gram.clone()
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        typical = diagonal.where(diagonal > 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
-        diagonal += _DAMPING * (diagonal + typical)
-        f, root = unit_diagonal(gram)
-        values = f.values[..., -max(self.count // 2, 1) :].clamp_min(_DAMPING)
-        shrinkage = _SHRINKAGE * min(gram.shape[-1] / max(self.count, 1), 1.0)
-        rounding = (_DAMPING / 2 - f.values[..., :1]).clamp_min(0)  # float32 sums may leave it indefinite
-        return f.shifted(shrinkage * values.log().mean(-1, keepdim=True).exp().clamp_max(1) + rounding), root
+    def form(self) -> Form:
+        return Form(self.gram, self.count)
 
     def __add__(self, other: "Statistics") -> "Statistics":
         drifts = [drift for drift in (self.drift, other.drift) if drift is not None]

@@ -4,17 +4,16 @@ import torch
 from torch import Tensor
 
 from qadmm.grids import Grid
-from qadmm.solvers.discrete.quadratic import Quadratic
 
 
-def descend(f: Quadratic, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int) -> Tensor:
+def descend(matrix: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int) -> Tensor:
     """Change in each row the one level that lowers f most, until none does or `moves` are made. Return the levels.
 
-    `levels` is [groups, rows, d], and f has one matrix or one for each group. Raising a level by 1 moves x by the
-    matching entry of `steps`. `gradient` is that of f at the levels.
+    `levels` is [groups, rows, d], and `matrix` is the Hessian of f, or one for each group. Raising a level by 1 moves x
+    by the matching entry of `steps`. `gradient` is that of f at the levels.
     """
     groups, rows, size = levels.shape
-    matrix = f.matrix.expand(groups, size, size)
+    matrix = matrix.expand(groups, size, size)
     curvature = matrix.diagonal(dim1=1, dim2=2).unsqueeze(1) * steps.square()
     concave = bool((matrix.diagonal(dim1=1, dim2=2) <= 0).any())
     result = levels.reshape(-1, size).clone()

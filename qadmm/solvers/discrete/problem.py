@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qadmm.errors import QadmmError
 from qadmm.grids import Grid, as_grid
-from qadmm.solvers.discrete.quadratic import Quadratic
+from qadmm.solvers.discrete.quadratic import Decomposed
 from qadmm.solvers.discrete.splitting import Splitting
 
 _EPSILON = torch.finfo(torch.float64).eps
@@ -21,9 +21,7 @@ _EPSILON = torch.finfo(torch.float64).eps
 class Problem:
     """min f(x) on a grid, for a batch of right-hand sides. Points are [problems, starts, d]."""
 
-    f: Quadratic
-    b: Tensor
-    """[problems, 1, d]"""
+    f: Decomposed
     grid: Grid
     batched: bool = True
     dtype: torch.dtype | None = None
@@ -50,8 +48,13 @@ class Problem:
         # Half precision cannot hold every level of a lattice.
         dtype = (torch.float64 if torch.float64 in floats else torch.float32) if tensors else None
         matrix, slope = matrix.double(), vectors.double().reshape(-1, 1, size)
-        f = Quadratic.of((matrix + matrix.T) / 2).at(slope=slope)
-        return cls(f, slope, as_grid(grid), vectors.dim() == 2, dtype, precision)
+        f = Decomposed.of(matrix, slope)
+        return cls(f, as_grid(grid), vectors.dim() == 2, dtype, precision)
+
+    @property
+    def b(self) -> Tensor:
+        """[problems, 1, d]"""
+        return self.f.b
 
     @cached_property
     def lipschitz(self) -> float:
@@ -82,7 +85,7 @@ class Problem:
 
     @cached_property
     def _flat(self) -> Tensor:
-        return self.f.values[0].abs() <= (0.0 if self.definite else self._noise)
+        return self.f.values.abs() <= (0.0 if self.definite else self._noise)
 
     @cached_property
     def centre(self) -> Tensor:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from qadmm.admm.updates import random_mask
 from qadmm.grids import Lattice
+from qadmm.solvers.discrete.annealing import Annealer
 from qadmm.solvers.discrete.descent import descend
 from qadmm.solvers.discrete.problem import Problem
-from qadmm.solvers.discrete.quadratic import Quadratic, unit_diagonal
+from qadmm.solvers.discrete.quadratic import Decomposed, unit_diagonal
 from qadmm.solvers.discrete.reduction import reduced_basis
-from qadmm.solvers.discrete.splitting import Splitting, anneal
+from qadmm.solvers.discrete.splitting import Splitting
 from qadmm.solvers.discrete.tree import Costs, branch_and_bound
 
 _PROBABILITY = 0.7
@@ -37,7 +38,7 @@ class Effort:
 
 
 def search(problem: Problem, effort: Effort, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Return a point for each problem, no worse than rounding or than any `given` one, and whether it is proved best."""
+    """Return for each problem a point no worse than rounding or any `given` one, and whether it is proved best."""
     grid = problem.grid
     known = grid.project(problem.centre if given is None else torch.cat([problem.centre, given], 1))
     if not problem.bounded_grid and not problem.definite:
@@ -63,7 +64,7 @@ def _search_reduced(problem: Problem, lattice: Lattice, effort: Effort, known: T
     basis = reduced_basis(problem.f.matrix)
     anchor = _best(problem.f, known)
     slope, matrix = problem.f.gradient(anchor) @ basis.T, basis @ problem.f.matrix @ basis.T
-    reduced = Problem(Quadratic.of((matrix + matrix.T) / 2).at(slope=slope), slope, lattice)
+    reduced = Problem(Decomposed.of(matrix, slope), lattice)
     known = torch.cat([torch.zeros_like(anchor), lattice.project(reduced.centre)], 1)
     x, optimal = _search(reduced, effort, known, order=torch.arange(len(basis), device=basis.device))
     return lattice.project_(anchor + x @ basis), optimal
@@ -75,7 +76,7 @@ def _search(problem: Problem, effort: Effort, known: Tensor, order: Tensor | Non
 
     def polished(points: Tensor) -> Tensor:
         moves = 4 * points.shape[-1]
-        return _best(f, descend(f, grid, points, points.new_ones(()), f.gradient(points), moves))
+        return _best(f, descend(f.matrix, grid, points, points.new_ones(()), f.gradient(points), moves))
 
     x = polished(torch.cat([known, _annealed(problem, costs, effort)], 1))
     if not effort.width:
@@ -97,7 +98,7 @@ def _costs(problem: Problem) -> Costs:
     if problem.bounded_grid and problem.lowest < 1e-6 * problem.lipschitz:
         shift = 1e-3 * float(problem.f.values.abs().mean()) + 1e-6 * problem.lipschitz - 1.02 * min(problem.lowest, 0)
         slope = slope - shift * (low + high) / 2
-    f = problem.f.shifted(shift).at(slope=slope)
+    f = replace(problem.f.shifted(shift), b=slope)
     push = torch.zeros_like(slope)
     if (low, high) != (-math.inf, math.inf):
         state = Splitting(push, push, push.clone(), float(f.values.log().mean().exp()))
@@ -114,7 +115,8 @@ def _annealed(problem: Problem, costs: Costs, effort: Effort) -> Tensor:
     grid, generator = problem.grid, effort.generator
     scaled, root = unit_diagonal(costs.matrix)
     centre = costs.centre.unsqueeze(1)
-    f = scaled.at(origin=centre * root, slope=costs.push.unsqueeze(1) / root)
+    factor = torch.linalg.cholesky(scaled)
+    origin = centre * root - torch.cholesky_solve((costs.push / root).T, factor).T.unsqueeze(1)
     levels = grid.project(centre).repeat(1, effort.starts, 1)
 
     def project(z: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ def _annealed(problem: Problem, costs: Costs, effort: Effort) -> Tensor:
     noise = torch.randn(levels.shape, generator=generator, device=levels.device, dtype=levels.dtype)
     start = centre + noise * (levels - centre).abs()
     best, least = levels.clone(), problem.f(levels)
-    for _ in anneal(f, project, start * root, effort.iterations):
+    for _ in Annealer(scaled, factor).run(origin, start * root, project, effort.iterations):
         value = problem.f(levels)
         best, least = levels.where((value < least).unsqueeze(2), best), least.minimum(value)
     return best
