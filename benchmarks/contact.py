@@ -43,7 +43,10 @@ def errors(M, H, f, w, mu, v, r):
 
 def slip_norm(problem, **options):
     """‖Φ(u)‖ at the solution."""
-    u = solvers.solve_contact(problem, **options).u.reshape(-1, 3)
+    found = solvers.solve_contact(problem, **options)
+    if found.status != "solved":
+        raise RuntimeError(f"The solver ended with {found.status}.")
+    u = found.u.reshape(-1, 3)
     return norm(problem.mu * norm(u[:, 1:], axis=1))
 
 

@@ -1,6 +1,6 @@
 """Performance profiles of Acary et al.'s twelve algorithms, from each of their four initial penalties.
 
-As in their Section 7, a run ends by the residual rule, at a relative 1e-3 and an absolute 1e-6, and its cost is time.
+As in their Section 7, a run ends by the residual rule, at a relative 1e-3 and an absolute 1e-6, and it costs CPU time.
 """
 
 import itertools
@@ -17,16 +17,16 @@ from qadmm.solvers.tuning import PENALTIES, initial_penalty
 RULES = {None: "tab:gray", "he": "tab:blue", "wohlberg": "tab:orange", "spectral": "tab:green"}
 ACCELERATIONS = {None: "-", "nesterov": ":", "restart": "--"}
 ALGORITHMS = list(itertools.product(RULES, ACCELERATIONS))
-LIMIT = 200
+LIMIT = 1000
 
 
 def seconds(problem, penalty, rule, acceleration):
     options = {"rule": rule, "rule_period": 2 if rule == "spectral" else 1, "acceleration": acceleration}
-    began = time.perf_counter()
+    began = time.process_time()
     found = solvers.solve_contact(
         problem, penalty=penalty, stopping="residuals", tol=1e-3, max_iterations=LIMIT, **options
     )
-    return time.perf_counter() - began if found.status == "solved" else math.inf
+    return time.process_time() - began if found.status == "solved" else math.inf
 
 
 def measure(path):

@@ -73,6 +73,14 @@ def test_the_twelve_algorithms(rule, acceleration, form):
     assert found.status == "solved" and worst_error(problem, found) <= tol
 
 
+@pytest.mark.parametrize(
+    "options", [{"dual_step": 1.6}, {"penalty": "spectral"}, {"penalty": 1.0, "relaxation": 1.5}], ids=str
+)
+def test_the_shared_options(options):
+    problem = random_problem()
+    assert worst_error(problem, solvers.solve_contact(problem, **options)) <= 1e-6
+
+
 def test_algorithm_6_in_lockstep_with_the_report():
     """He's rule with restarted acceleration, written with the report's scaled dual, up to its stopping rule."""
     problem, iterates = random_problem(mu=0), []

@@ -75,7 +75,7 @@ def test_the_solver_matches_the_updates_that_each_agent_would_run_alone():
     assert found.status == "iteration_limit" and found.stationarity == pytest.approx(measure.item())
 
 
-@pytest.mark.parametrize("options", [{}, {"dual_step": 1.3}, {"relaxation": 1.3}, {"rule": "he"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"dual_step": 1.3}, {"relaxation": 1.3}, {"penalty": "he"}], ids=str)
 def test_consensus_with_an_l1_term_on_a_matrix(options):
     target = tensor([2, -3], [0.2, 0])  # the smooth terms sum to ½‖x‖² - ⟨target, x⟩, and neither is convex
     agents = [

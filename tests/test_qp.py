@@ -52,6 +52,7 @@ def test_planted_optima_are_found_in_any_units(seed, n, m, rank, exponent):
         *({"rule": name} for name in ("he", "wohlberg", "spectral")),
         *({"penalty": "ghadimi", "acceleration": name} for name in ("fast", "restart")),
         {"acceleration": "restart"},
+        {"penalty": "wohlberg"},
         {"dual_step": 1.6},
         {"dual_step": 0.5, "relaxation": 1.3},
         {"preconditioner": np.linspace(0.5, 2, 12)},

@@ -129,17 +129,19 @@ class Spectral:
         return torch.where(secant.sd > self.correlation * secant.ss.sqrt() * secant.dd.sqrt(), hybrid, math.nan)
 
 
-def as_rule(rule: str | PenaltyRule) -> PenaltyRule:
-    """The rule of that name with its paper's constants. A rule object is returned as it is."""
-    if isinstance(rule, PenaltyRule):
-        return rule
-    rules: dict[str, PenaltyRule] = {"he": Balanced(), "wohlberg": Wohlberg(), "spectral": Spectral()}
-    if not isinstance(rule, str) or rule not in rules:
-        raise unknown("penalty rule", rule, rules)
-    return rules[rule]
-
-
 def _check_factors(**values: float) -> None:
     for name, value in values.items():
         if not value >= 1:
             raise QadmmError(f"{name} must be at least 1, not {value!r}.")
+
+
+RULES: dict[str, PenaltyRule] = {"he": Balanced(), "wohlberg": Wohlberg(), "spectral": Spectral()}
+
+
+def as_rule(rule: str | PenaltyRule) -> PenaltyRule:
+    """The rule of that name with its paper's constants. A rule object is returned as it is."""
+    if isinstance(rule, PenaltyRule):
+        return rule
+    if not isinstance(rule, str) or rule not in RULES:
+        raise unknown("penalty rule", rule, RULES)
+    return RULES[rule]

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from qadmm.admm.blocks import BlockRule, CyclicBlocks
 from qadmm.admm.consensus import contribution, linearized_step, penalty_bound, proximal_penalty_bound
+from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import terms
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run
+from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.terms import Term
 
@@ -24,7 +25,7 @@ def solve_consensus(
     regularizer: Term | None = None,
     blocks: BlockRule | None = None,
     proximal: bool = False,
-    penalty: float | Sequence[float] | None = None,
+    penalty: float | Sequence[float] | str | PenaltyRule | None = None,
     **options: Any,
 ) -> Solution:
     """Find a stationary point of Σ agents[k](x) + regularizer(x). The agents are smooth and may be nonconvex.
@@ -33,6 +34,7 @@ def solve_consensus(
     Each agent's ρ defaults to a little above the bound for its Lipschitz constant. "solved" means that the root of
     `.stationarity`, the paper's measure P, is at most `tol`.
     """
+    penalty, options = split_penalty(penalty, options)
     settings, blocks = Options.parse(options), terms.as_blocks(blocks)
     agents, x = terms.as_terms("agents", agents, smooth=True), terms.as_tensor("start", start)
     (regularizer,) = terms.as_terms("regularizer", [regularizer or Term()])

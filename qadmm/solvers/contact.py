@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from qadmm.admm.penalty import Balanced, Residuals
+from qadmm.admm.penalty import Balanced, PenaltyRule, Residuals
 from qadmm.errors import QadmmError, unknown
 from qadmm.solvers.cones import project_cone, project_dual_cone, slip_term
 from qadmm.solvers.fclib import ContactProblem
 from qadmm.solvers.linear import PenalizedSystem, factorize
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, run, scalars
+from qadmm.solvers.loop import Iterate, Options, Splitting, norm, run, scalars, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import initial_penalty
 
@@ -23,7 +23,7 @@ from qadmm.solvers.tuning import initial_penalty
 def solve_contact(
     problem: ContactProblem,
     *,
-    penalty: float | str | None = None,
+    penalty: float | str | PenaltyRule | None = None,
     form: str = "global",
     s_update: str = "internal",
     stopping: str = "natural_map",
@@ -41,6 +41,7 @@ def solve_contact(
     _check_choice("form", form, "global", "reduced")
     _check_choice("s_update", s_update, "internal", "external")
     _check_choice("stopping", stopping, "natural_map", "residuals")
+    penalty, options = split_penalty(penalty, options)
     automatic = penalty is None and options.get("rule") is None and options.get("acceleration") is None
     settings = Options.parse(options, max_iterations=50_000, relaxation=1.7 if automatic else 1.0)
     kind = _Global if form == "global" else _Reduced

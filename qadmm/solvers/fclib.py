@@ -59,7 +59,8 @@ def _read_problem(file: Any) -> ContactProblem:
         raise QadmmError("equality constraints (the matrix G) are not supported.")
     if "spacedim" in group and _number(group, "spacedim") != 3:
         raise QadmmError(f"only three dimensions are supported, not {_number(group, 'spacedim')}.")
-    f, w, mu = (_array(group, f"vectors/{name}") for name in ("f", "w", "mu"))
+    f = _array(group, "vectors/f")
+    w, mu = (_array(group, f"vectors/{name}") if _number(group, "H/n") else np.zeros(0) for name in ("w", "mu"))
     return ContactProblem(_matrix(group, "M", len(f), len(f)), _matrix(group, "H", len(f), len(w)), f, w, mu)
 
 

@@ -142,7 +142,8 @@ class PenalizedSystem:
         self._dense = is_dense(p, a)
         self.p, self.a = (p.toarray(), a.toarray()) if self._dense else (p, a)
         self.at = self.a.T if self._dense else sparse.csr_array(a.T)
-        if not self._dense:  # AᵀA may be full, so factorize [[P, Aᵀ], [A, -1/ρ]]
+        self._saddle = None
+        if not self._dense and np.diff(a.indptr).max(initial=0) > 30:  # a long row fills AᵀA: use [[P, Aᵀ], [A, -1/ρ]]
             self._saddle = sparse.block_array([[p, a.T], [a, None]], format="csc")
 
     def step(self, gradient: np.ndarray, gap: np.ndarray, rho: Any) -> np.ndarray:
@@ -153,7 +154,7 @@ class PenalizedSystem:
         if rho is not self._rho and not np.array_equal(rho, self._rho):
             self._factorize(np.broadcast_to(rho, gap.shape))
         self._rho = rho
-        if self._dense:
+        if self._saddle is None:
             return -self._solve(gradient + self.at @ (rho * gap))
         return -self._solve(np.concatenate([gradient, gap]))[: len(gradient)]
 
@@ -164,5 +165,9 @@ class PenalizedSystem:
             proximal = self._damping * self.p.diagonal() + 1e-14 * (self._squares @ rho) + 1e-9 * rho.min(initial=1)
         if self._dense:
             self._solve = factorize(self.p + (self.at * rho) @ self.a + np.diag(proximal))
+        elif self._saddle is None:
+            self._solve = factorize(
+                self.p + self.at @ (sparse.diags_array(rho) @ self.a) + sparse.diags_array(proximal)
+            )
         else:
             self._solve = factorize(self._saddle + sparse.diags_array(np.concatenate([proximal, -1 / rho])))

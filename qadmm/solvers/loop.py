@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from qadmm.admm.acceleration import Momentum
-from qadmm.admm.penalty import PenaltyRule, Residuals, Secant, Spectral, as_rule
+from qadmm.admm.penalty import RULES, PenaltyRule, Residuals, Secant, Spectral, as_rule
 from qadmm.admm.updates import check_steps
 from qadmm.errors import QadmmError, unknown
 from qadmm.solvers.solution import Status
@@ -65,6 +65,13 @@ class Options:
             if not (isinstance(count, Integral) and int(count) > 0) and (name, count) != ("rule_period", None):
                 raise QadmmError(f"{name} must be a whole number of at least 1, not {count!r}.")
         return options
+
+
+def split_penalty(penalty: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Let `penalty` name a rule, as it may for ADMMQuantizer. That rule then starts from the solver's default ρ."""
+    if isinstance(penalty, PenaltyRule) or (isinstance(penalty, str) and penalty in RULES):
+        return None, {"rule": penalty} | options
+    return penalty, options
 
 
 class Splitting(ABC):

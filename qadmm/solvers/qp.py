@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import linear
 from qadmm.solvers.linear import Matrix, as_vector, like, scaled
-from qadmm.solvers.loop import Options, run
+from qadmm.solvers.loop import Options, run, split_penalty
 from qadmm.solvers.qp_splitting import AdaptiveBoxSplitting, BoxSplitting
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import initial_penalty
@@ -24,7 +25,7 @@ def solve_qp(
     lower: Any = None,
     upper: Any = None,
     *,
-    penalty: float | str | None = None,
+    penalty: float | str | PenaltyRule | None = None,
     preconditioner: Any = None,
     **options: Any,
 ) -> Solution:
@@ -44,7 +45,10 @@ class QuadraticProgram:
     positive scale for each row, and implies the penalty "ghadimi" if there is no other.
     """
 
-    def __init__(self, P: Any, A: Any = None, *, penalty: float | str | None = None, preconditioner: Any = None):
+    def __init__(
+        self, P: Any, A: Any = None, *, penalty: float | str | PenaltyRule | None = None, preconditioner: Any = None
+    ):
+        penalty, self._options = split_penalty(penalty, {})
         p = linear.as_curvature("P", P)
         a = linear.as_constraints(A, p)
         self._cost, self._rows, self._columns = 1.0, np.ones(a.shape[0]), np.ones(a.shape[1])
@@ -59,8 +63,8 @@ class QuadraticProgram:
         p, a = scaled(self._cost * self._columns, p, self._columns), scaled(self._rows, a, self._columns)
         self._penalty = None if penalty is None else initial_penalty(penalty, p, a)
         self._definite = linear.is_positive(p, -1e-12)
-        damping = 0 if linear.is_positive(p, 1e-12) else linear.ROUNDING
-        self._system = linear.PenalizedSystem(p, a, max(damping, 0 if self._definite else 1e-11))
+        damping = 0 if self._definite else 1e-11 if linear.is_positive(p, 1e-12) else linear.ROUNDING
+        self._system = linear.PenalizedSystem(p, a, damping)  # damped enough to make P positive definite
 
     @property
     def factorizations(self) -> int:
@@ -71,7 +75,7 @@ class QuadraticProgram:
         self, q: Any, lower: Any = None, upper: Any = None, *, start: Solution | None = None, **options: Any
     ) -> Solution:
         """Solve for this q and these bounds. `start` is an earlier solution to begin from."""
-        settings = Options.parse(options, relaxation=1.5)
+        settings = Options.parse(self._options | options, relaxation=1.5)
         x, dual = self._start(start)
         cost = self._cost * self._columns * as_vector("q", q, len(x))
         low, high = self._bound("lower", lower, -math.inf), self._bound("upper", upper, math.inf)
@@ -95,7 +99,8 @@ class QuadraticProgram:
         last, status = run(problem, problem.ax.clip(low, high), dual, self._penalty or 1.0, settings)
         iterations = last.iteration
         if status is Status.UNBOUNDED:  # a ray of descent proves that only if there is a point to follow it from
-            feasible = self._iterate(0 * q, low, high, 0 * x, 0 * dual, replace(settings, callback=None))
+            rest = replace(settings, callback=None, max_iterations=max(settings.max_iterations - iterations, 1))
+            feasible = self._iterate(0 * q, low, high, 0 * x, 0 * dual, rest)
             problem.x, iterations = feasible.x, iterations + feasible.iterations
             status = status if feasible.status is Status.SOLVED else feasible.status
         objective = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, problem.objective())

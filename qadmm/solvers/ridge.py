@@ -4,17 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from qadmm.admm.penalty import PenaltyRule
 from qadmm.solvers.linear import Matrix, PenalizedSystem, as_curvature, as_vector, like, sparse
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run
+from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import tune_ridge
 
 
-def solve_ridge(Q: Any, q: Any, delta: float, *, penalty: float | None = None, **options: Any) -> Solution:
+def solve_ridge(
+    Q: Any, q: Any, delta: float, *, penalty: float | str | PenaltyRule | None = None, **options: Any
+) -> Solution:
     """Minimise ½xᵀQx + qᵀx + (δ/2)‖x‖². The defaults, ρ = δ with relaxation 2, take one iteration.
 
     With another relaxation, ρ comes from `tune_ridge`. "solved" means that the gradient is below `tol`·‖q‖.
     """
+    penalty, options = split_penalty(penalty, options)
     settings = Options.parse(options, relaxation=2.0)
     matrix, delta = as_curvature("Q", Q), positive("delta", delta)
     problem = _Ridge(matrix, as_vector("q", q, matrix.shape[0]), delta)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from qadmm.admm.blocks import BlockRule
 from qadmm.admm.consensus import penalty_bound
+from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import terms
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run
+from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.terms import Term
 
@@ -22,7 +23,7 @@ def solve_sharing(
     *,
     start: Sequence[Any] | None = None,
     blocks: BlockRule | None = None,
-    penalty: float | None = None,
+    penalty: float | str | PenaltyRule | None = None,
     **options: Any,
 ) -> Solution:
     """Find a stationary point of Σ agents[k](x[k]) + coupling(Σ matrices[k] @ x[k]). `.x` is the list of the x[k].
@@ -30,6 +31,7 @@ def solve_sharing(
     The coupling is smooth, and any smooth part may be nonconvex. `blocks` picks who moves in a round. ρ defaults to
     a little above the paper's bound. "solved" means that the root of `.stationarity` is at most `tol`.
     """
+    penalty, options = split_penalty(penalty, options)
     settings, blocks = Options.parse(options), terms.as_blocks(blocks)
     agents, (coupling,) = terms.as_terms("agents", agents), terms.as_terms("coupling", [coupling], smooth=True)
     matrices, x = _checked(len(agents), matrices, start)

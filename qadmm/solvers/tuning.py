@@ -85,7 +85,7 @@ def optimal_preconditioner(P: Any, A: Any, *, floor: float = 1.0) -> np.ndarray:
     return np.sqrt(np.maximum(weights.value, 1e-12)) / lengths
 
 
-def initial_penalty(choice: float | str, p: Matrix, a: Matrix) -> float:
+def initial_penalty(choice: Any, p: Matrix, a: Matrix) -> float:
     """A number as it is, or one of the four penalties in Acary et al. for ½xᵀPx with a constraint on Ax."""
     if not isinstance(choice, str):
         return positive("penalty", choice)
