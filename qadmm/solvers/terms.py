@@ -80,11 +80,16 @@ def stationarity(term: Term, x: Tensor, slope: Tensor) -> float:
 
 
 def minimize(term: Term, x: Tensor, slope: Callable[[Tensor], Tensor], stiffness: float, tol: float) -> Tensor:
-    """Minimise the term plus a quadratic with gradient `slope` and curvature at most `stiffness`, starting from x."""
-    step = 1 / (curvature(term) + stiffness or 1)
+    """Minimise the term plus a quadratic with gradient `slope` and curvature at most `stiffness`, starting from x.
+
+    Steps end once they are a thousandth of the first, so the error vanishes as ADMM converges.
+    """
+    step, first = 1 / (curvature(term) + stiffness or 1), 0.0
     for _ in range(INNER_STEPS):
         x, before = prox_step(term, x, slope(x), step), x
-        if not norm(x - before) > max(0.01 * tol * step, torch.finfo(x.dtype).eps * norm(x)):
+        length = norm(x - before)
+        first = first or length
+        if not length > max(1e-3 * first, 0.01 * tol * step, torch.finfo(x.dtype).eps * norm(x)):
             break
     return x
 
