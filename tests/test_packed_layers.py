@@ -150,6 +150,14 @@ def test_int8_zero_points_stay_accurate_on_inputs_with_a_mean(path):
     assert error(qadmm.load(nn.Linear(2048, 16), path, packed=True)(x), layer(x)) < 0.005
 
 
+@pytest.mark.parametrize("options", [{"grid": "int3-zp", "exact": True}, {"grid": NF2}])
+def test_large_layer_without_a_kernel_is_dequantized_in_pieces(path, dequantized, options):
+    model, packed = pair(lambda: nn.Linear(1100, 1000), path, group_size=300, **options)
+    x = torch.randn(2, 3, 1100)
+    assert error(packed(x), model(x)) < 1e-6
+    assert not dequantized
+
+
 def test_memory_is_low_bit(path):
     model, packed = pair(lambda: nn.Linear(1024, 256), path)
     storages = [part.untyped_storage() for part in packed.weight.parts.values()]

@@ -18,7 +18,7 @@ class Builder:
         self._constants: dict[tuple[str, str], ir.Value] = {}
 
     def op(self, kind: str, *inputs: ir.Value | None, **attributes: Any) -> ir.Value:
-        node = ir.node(kind, inputs, attributes, name=f"q{next(self._numbers)}")
+        node = ir.node(kind, inputs, attributes, name=f"_q{next(self._numbers)}")
         node.outputs[0].name = node.name
         self._nodes.append(node)
         return node.outputs[0]
@@ -39,7 +39,7 @@ class Builder:
         """A number or a short list, stored once however often it is asked for."""
         key = (repr(values), dtype.name)
         if key not in self._constants:
-            self._constants[key] = self.initializer(f"q{next(self._numbers)}", np.array(values), dtype)
+            self._constants[key] = self.initializer(f"_q{next(self._numbers)}", np.array(values), dtype)
         return self._constants[key]
 
     def repeat(self, values: ir.Value, times: int, length: int, axis: int) -> ir.Value:

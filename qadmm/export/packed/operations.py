@@ -30,7 +30,8 @@ def run(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         return operator._op_dk(DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
     if operator.is_view and isinstance(args[0], PackedWeight):
         return _view(operator, *args, **kwargs)
-    _refuse_writes(operator, args, kwargs)
+    if operator._schema.is_mutable:
+        _refuse_writes(operator, args, kwargs)
     return operator(*dequantized(args), **dequantized(kwargs))
 
 
@@ -60,13 +61,13 @@ def _refuse_writes(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any])
 
 
 def _product(inputs: Tensor, weight: Tensor) -> Tensor | None:
-    """inputs @ weight in float32, or None where no kernel applies. Mismatches are left for torch to report."""
+    """inputs @ weight in float32, or None to dequantize instead. Mismatches are left for torch to report."""
     if not isinstance(weight, PackedWeight) or isinstance(inputs, PackedWeight):
         return None
     if inputs.is_nested or inputs.layout != torch.strided or not inputs.is_cpu or inputs.dtype != weight.dtype:
         return None
     fits = inputs.dim() == weight.dim() > 1 and (*inputs.shape[:-2], inputs.shape[-1]) == weight.shape[:-1]
-    return weight.kernel_product(inputs) if fits and inputs.numel() else None
+    return weight.product(inputs) if fits and inputs.numel() else None
 
 
 def _mm(inputs: Tensor, weight: Tensor) -> Tensor | None:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from qadmm.errors import QadmmError
 from qadmm.export.packed.kernels import KernelStorage, choose_storage
 from qadmm.export.packed.storage import BitStorage, Parts, Storage
 from qadmm.grids import grid_from_json, grid_to_json
 from qadmm.weights import Layout, QuantizedWeight
+
+_PIECE = 1 << 20  # weights dequantized at a time for a product: few enough to stay in the cache
 
 
 class View(NamedTuple):
@@ -76,20 +77,31 @@ class PackedWeight(Tensor):
         """The same weight under another view, dtype or device."""
         return type(self)(self.packing, parts or self.parts, self.obstacle, dtype or self.dtype, view)
 
-    def kernel_product(self, inputs: Tensor) -> Tensor | None:
-        """inputs @ self on a kernel, in float32. None unless this view shows whole channels as its columns."""
-        packing, layout = self.packing, self.packing.layout
-        if not isinstance(packing, KernelStorage) or self.why_dequantized:
+    def product(self, inputs: Tensor) -> Tensor | None:
+        """inputs @ self in float32, or None if there is no better way than to dequantize the whole weight."""
+        channels, rows = self._columns(), inputs.flatten(0, -2)
+        if channels is None:
+            return None
+        if isinstance(self.packing, KernelStorage) and not self.why_dequantized:
+            result = self.packing.multiply(self.parts, rows)[:, channels.start : channels.stop].contiguous()
+        elif self.is_cpu and self.dtype == torch.float32 and len(channels) * rows.shape[1] > _PIECE:
+            pieces = torch.arange(channels.start, channels.stop, device="cpu").split(max(64, _PIECE // rows.shape[1]))
+            result = torch.cat([rows @ self.packing.channels(self.parts, piece).float().T for piece in pieces], 1)
+        else:
+            return None
+        return result.view(*inputs.shape[:-1], len(channels))
+
+    def _columns(self) -> range | None:
+        """The channels that this view shows as its columns, if each column is a whole channel."""
+        layout = self.packing.layout
+        if len(layout.shape) != 2 or layout.blocks > 1:
             return None
         input_stride, channel_stride = (1, layout.inputs) if layout.axis == 0 else (layout.channels, 1)
         first, rest = divmod(int(self.storage_offset()), channel_stride)
         last = first + self.shape[-1]
         repeated = all(size == 1 or not step for size, step in zip(self.shape[:-2], self.stride(), strict=False))
         in_order = self.stride()[-2:] == (input_stride, channel_stride) and not rest and last <= layout.channels
-        if not (repeated and in_order and self.shape[-2] == layout.inputs):
-            return None
-        product = packing.multiply(self.parts, inputs.flatten(0, -2))
-        return product[:, first:last].contiguous().view(*inputs.shape[:-1], last - first)
+        return range(first, last) if repeated and in_order and self.shape[-2] == layout.inputs else None
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
@@ -97,7 +109,7 @@ class PackedWeight(Tensor):
 
         return run(func, args, kwargs or {})
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"PackedWeight({self.packing.grid.name}, shape={list(self.shape)}, {self.dtype}, {self.device})"
 
     def __format__(self, spec: str) -> str:
@@ -157,8 +169,12 @@ class RecurrentWeight(PackedWeight):
 
 
 def dequantized(values: Any) -> Any:
-    """Replace each packed weight in a nest of containers by its values."""
-    return tree_map_only(PackedWeight, PackedWeight.dequantize, values)
+    """Replace each packed weight in nested lists, tuples and dicts by its values. It is on every layer's path."""
+    if isinstance(values, PackedWeight):
+        return values.dequantize()
+    if isinstance(values, list | tuple):
+        return type(values)([dequantized(value) for value in values])
+    return {key: dequantized(value) for key, value in values.items()} if isinstance(values, dict) else values
 
 
 def _unpickle(
