@@ -1,10 +1,11 @@
 """`qadmm.calibrate` against rounding and GPTQ: python -m benchmarks.calibration {resnet20,smollm2}
 
-GPTQ runs through qadmm's own sweep, so it has the same grids, scale search, inputs and BatchNorm refresh, and pays
-for one forward pass in all. Its damping is chosen on validation data.
+GPTQ runs through qadmm's own sweep, so it has the same grids, scale search and inputs, and pays for one forward pass in
+all. Its damping, and for both baselines whether to refresh BatchNorm, are chosen on validation data.
 """
 
 import argparse
+import itertools
 import resource
 import statistics
 import time
@@ -20,40 +21,42 @@ from qadmm.calibration import calibrate
 from qadmm.calibration.layer import solve_layer
 from qadmm.calibration.model import calibrate_targets
 from qadmm.weights import QuantizedWeight, select
+from qadmm.weights.batches import batch_norms
 
 TASKS = {"resnet20": ResNet, "smollm2": SmolLM2}
 METHODS = ("rounding", "gptq-brevitas", "gptq-blocked", "calibrate")
 DAMPINGS = (0.001, 0.01, 0.1)
 
 
-def sweep(task, model, grid, solve, patterns):
-    targets = select(model, dict.fromkeys(patterns, grid), task.group_size)
-    calibrate_targets(model, task.batches, targets, solve=solve, follow_float=False, progress=False)
-    return model
-
-
 def nearest(target, _=None) -> QuantizedWeight:
     return QuantizedWeight.nearest(target.parameter, target.grid, target.layout)
 
 
-def rounded(task, grid):
-    """Rounding, with BatchNorm refreshed in the same way as for the others."""
-    model = task.model()
-    if isinstance(task, ResNet):
-        return sweep(task, model, grid, nearest, task.quantized)
-    for target in select(model, dict.fromkeys(task.quantized, grid), task.group_size):
-        target.parameter.data.copy_(nearest(target).dequantize())
+def baseline(task, model, grid, patterns, solve, refresh):
+    """Quantize the model by rounding or by GPTQ, with or without new BatchNorm statistics."""
+    targets = select(model, dict.fromkeys(patterns, grid), task.group_size)
+    for norm in batch_norms(model):
+        norm.track_running_stats = refresh  # in eval mode it applies the statistics that it has either way
+    if solve is nearest and not refresh:
+        for target in targets:
+            target.parameter.data.copy_(nearest(target).dequantize())
+    else:
+        calibrate_targets(model, task.batches, targets, solve=solve, follow_float=False, progress=False)
     return model
 
 
-def tuned_damping(name, task, grid) -> float:
-    grid = task.tuning_grid(grid)
+def tuned(name, task, grid, dampings) -> tuple[float | None, bool]:
+    """The damping (None for rounding) and the choice about BatchNorm that do best on validation data."""
+    grid, options = task.tuning_grid(grid), list(itertools.product(dampings, task.refreshes))
 
-    def loss(damping):
-        return task.validation_loss(sweep(task, task.model(), grid, partial(gptq.blocked, damping=damping), task.tuned))
+    def loss(damping, refresh):
+        solve = nearest if damping is None else partial(gptq.blocked, damping=damping)
+        return task.validation_loss(baseline(task, task.model(), grid, task.tuned, solve, refresh))
 
-    losses = remembered("calibration", f"{name}-{grid}-damping", lambda: [loss(damping) for damping in DAMPINGS])
-    return DAMPINGS[losses.index(min(losses))]
+    def remembered_loss(option):
+        return remembered("calibration", f"{name}-{grid}-tuning-{option[0]}-{option[1]}", partial(loss, *option))
+
+    return options[0] if len(options) == 1 else min(options, key=remembered_loss)
 
 
 def layer_error(target, weight, gram) -> float:
@@ -82,16 +85,18 @@ class Probe:
 
 def measure(name, task, grid, method) -> dict:
     if method == "rounding":
-        return {"score": task.score(rounded(task, grid))}
+        _, refresh = tuned(name, task, grid, [None])
+        return {"score": task.score(baseline(task, task.model(), grid, task.quantized, nearest, refresh))}
     if method == "calibrate":
         model, start = task.model(), time.perf_counter()
         calibrate(model, task.batches, dict.fromkeys(task.quantized, grid), group_size=task.group_size, progress=False)
         result = {"seconds": time.perf_counter() - start, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
         return result | {"score": task.score(model)}
     peer = method == "gptq-brevitas"
-    solve = partial(gptq.brevitas if peer else gptq.blocked, damping=tuned_damping(name, task, grid))
+    damping, refresh = tuned(name, task, grid, DAMPINGS)
+    solve = partial(gptq.brevitas if peer else gptq.blocked, damping=damping)
     probe, model, start = Probe(task.probed if peer else (), solve), task.model(), time.perf_counter()
-    sweep(task, model, grid, probe, task.quantized)
+    baseline(task, model, grid, task.quantized, probe, refresh)
     result = {"seconds": time.perf_counter() - start - probe.seconds, "ratios": probe.ratios}
     return result | {"score": task.score(model)}
 

@@ -14,7 +14,7 @@ class ResNet:
     """ResNet-20 on CIFAR-10 (JPEG), with every weight quantized and one scale for each output channel."""
 
     grids = ("binary", "ternary", "int2", "int3", "int4")
-    metric, group_size = "accuracy", None
+    metric, group_size, refreshes = "accuracy", None, (True, False)
     quantized = tuned = probed = ("*",)
 
     def __init__(self) -> None:
@@ -46,7 +46,7 @@ class SmolLM2:
     """SmolLM2-135M-Instruct on WikiText-2. The tied embedding and output layer stay in float, as in the GPTQ paper."""
 
     grids = ("int2", "int3", "int4")
-    metric, group_size = "perplexity", 64
+    metric, group_size, refreshes = "perplexity", 64, (False,)
     quantized = ("model.layers.*",)
     tuned = ("model.layers.[0-3].*",)
     probed = tuple(f"model.layers.{block}.*" for block in range(2, 30, 5))

@@ -55,7 +55,7 @@ def _spread(images: Tensor, stride: Sequence[int]) -> Tensor:
     """Put zeros between the pixels, which makes a transposed convolution an ordinary one with a flipped kernel."""
     sizes = [(size - 1) * step + 1 for size, step in zip(images.shape[2:], stride, strict=True)]
     spread = images.new_zeros((*images.shape[:2], *sizes))
-    spread[(..., *(slice(None, None, step) for step in stride))] = images
+    spread[tuple(slice(None, None, step) for step in (1, 1, *stride))] = images
     return spread
 
 

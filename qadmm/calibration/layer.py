@@ -73,12 +73,12 @@ class _Rows:
 
     def _place(self, scales: Scales) -> None:
         self.scales, self._refitting = scales, False
-        scale, zero = (
-            None if part is None else part.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])
-            for part in self.layout.expand(scales)
-        )
-        self.steps = Scales(scale * self.root, zero)
+        scale, zero = self.layout.expand(scales)
+        self.steps = Scales(self._grouped(scale) * self.root, None if zero is None else self._grouped(zero))
         self._inverse = self.steps.scale.clamp_min(torch.finfo(torch.float32).tiny).reciprocal_()
+
+    def _grouped(self, values: Tensor) -> Tensor:
+        return values.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])
 
     def _project(self, z: Tensor) -> Tensor:
         """The y-update: the nearest levels and, now and then, the scales that bring those levels nearest to z."""

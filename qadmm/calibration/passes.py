@@ -62,11 +62,14 @@ class Normalization(NamedTuple):
 
 @dataclass
 class Variant:
-    """What stands in for the model's own tensors in some passes. They stop at each step that is still `open`."""
+    """What stands in for the model's own tensors in some passes. They stop at each step that is still `open`.
+
+    With `moments` of None, BatchNorm keeps its own statistics and is no step.
+    """
 
     open: set[str | int]
     weights: Mapping[str, QuantizedWeight] = field(default_factory=dict)
-    moments: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    moments: Mapping[int, tuple[Tensor, Tensor]] | None = None
     _latest: tuple[str, Tensor] | None = None
 
     def value(self, target: Target) -> Tensor | None:
@@ -121,6 +124,8 @@ class Pass(Watcher):
         return self._variant.value(target)
 
     def normalizes(self, inputs: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        if self._variant.moments is None:
+            return mean, variance
         if id(mean) in self._variant.open:
             self._coroutine.suspend(Normalization(id(mean), inputs))
         return self._variant.moments.get(id(mean), (mean, variance))

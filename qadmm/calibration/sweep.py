@@ -40,20 +40,17 @@ class Sweep:
     ) -> None:
         self.weights: dict[str, QuantizedWeight] = {}
         self.rounded: set[str] = set()
+        self.moments: dict[int, tuple[Tensor, Tensor]] = {}
+        """The mean and variance that each BatchNorm sees in the quantized model, by the id of its running mean."""
         self._forwards, self._solve, self._on_weight = forwards, solve, on_weight
         self._targets = {target.name: target for target in targets}
         self._open: set[str | int] = {*self._targets, *(id(norm.running_mean) for norm in batch_norms(model))}
-        self._variants = [Variant(self._open, self.weights), *[Variant(self._open)] * follow_float]
+        self._variants = [Variant(self._open, self.weights, self.moments), *[Variant(self._open)] * follow_float]
         self._later_uses: dict[str, Statistics | None] = {}
         self._gather = Gatherer()
         self._survey = Survey(targets)
         self._stateful = stateful_modules(model, self._run_survey)
         self._ranks = self._survey.ranks(model, targets)
-
-    @property
-    def moments(self) -> dict[int, tuple[Tensor, Tensor]]:
-        """The mean and variance that each BatchNorm sees in the quantized model, by the id of its running mean."""
-        return self._variants[0].moments
 
     @property
     def reuses_batch_norm(self) -> bool:
@@ -95,8 +92,7 @@ class Sweep:
             [one.event if one.event and one.event.name == name else None for one in row] for row in passes
         ]
         if isinstance(name, int):
-            for variant, row in zip(self._variants, events, strict=True):
-                self._refresh(name, variant, [event.inputs for event in row if event])
+            self._refresh(name, [event.inputs for event in events[0] if event])
         elif any(events[0]):
             samples = _samples(events, [one.mask for one in passes[0]])
             statistics = self._gather(samples, self._targets[name].layout.inputs)
@@ -105,12 +101,12 @@ class Sweep:
         else:
             self._settle(name, None)
 
-    def _refresh(self, name: int, variant: Variant, inputs: list[Tensor]) -> None:
+    def _refresh(self, name: int, inputs: list[Tensor]) -> None:
         self._open.discard(name)
         if (moments := channel_moments(inputs)) is not None:
             if not torch.stack(moments).isfinite().all():
                 raise QadmmError("Non-finite activations (NaN or infinity) reach a BatchNorm layer.")
-            variant.moments[name] = moments
+            self.moments[name] = moments
 
     def _look_ahead(self, name: str) -> Statistics | None:
         """The statistics of a weight's uses after its first. One extra pass serves as many weights as fit in memory."""
