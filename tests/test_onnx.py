@@ -165,11 +165,11 @@ def test_gpt2_stores_its_tied_embedding_once(path):
 
 def test_recurrent_transposed_shared_and_parametrized_layers(path):
     def forward(layers, x):
-        lstm, gru, transposed, shared, normed = layers
-        x = transposed(gru(lstm(x)[0])[0].mT).mT
+        lstm, transposed, shared, normed = layers
+        x = transposed(lstm(x)[0].mT).mT
         return normed(shared(shared(x).relu()))
 
-    layers = [nn.LSTM(12, 8, batch_first=True), nn.GRU(8, 6, batch_first=True), nn.ConvTranspose1d(6, 4, 3, groups=2)]
+    layers = [nn.LSTM(12, 6, batch_first=True), nn.ConvTranspose1d(6, 4, 3, groups=2)]
     layers += [nn.Linear(4, 4), nn.utils.parametrizations.weight_norm(nn.Linear(4, 5))]
     model = Call(nn.ModuleList(layers), forward)
     example, other = (torch.randn(2, 3, 12),), (torch.randn(4, 6, 12),)

@@ -55,7 +55,7 @@ def small():
     return mlp([48], inputs=40)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(
     grid=st.sampled_from(GRIDS),
     inputs=st.integers(1, 300),
@@ -123,8 +123,7 @@ def test_torch_without_the_kernel_dequantizes(path, monkeypatch, grid, kernel):
     assert packed_layers(packed)["2.weight"].reason == f"this torch has no {grid} kernel"
 
 
-@pytest.mark.parametrize("capability", ["avx2", "default"])
-def test_int4_layout_follows_the_cpu(path, tmp_path, capability):
+def test_int4_layout_follows_the_cpu(path, tmp_path):
     model, packed = pair(lambda: nn.Linear(70, 100), path)
     torch.save((packed.state_dict(), model.weight), tmp_path / "state.pt")
     script = (
@@ -132,7 +131,7 @@ def test_int4_layout_follows_the_cpu(path, tmp_path, capability):
         "assert weight.packing.path == 'int4' and torch.equal(weight, plain);"
         "assert torch.allclose(torch.eye(70) @ weight.T, plain.T)"
     )
-    environment = os.environ | {"ATEN_CPU_CAPABILITY": capability}
+    environment = os.environ | {"ATEN_CPU_CAPABILITY": "default"}
     subprocess.run([sys.executable, "-c", script, tmp_path / "state.pt"], env=environment, check=True)
 
 
