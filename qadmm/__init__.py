@@ -1,8 +1,23 @@
 """Binary, ternary and low-bit PyTorch weights by ADMM."""
 
+from qadmm import solvers
+from qadmm.calibration import calibrate
 from qadmm.errors import QadmmError
+from qadmm.export.onnx import export_onnx
 from qadmm.export.saving import load, save
 from qadmm.grids import Codebook, Lattice
+from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import QuantizedWeight
 
-__all__ = ["Codebook", "Lattice", "QadmmError", "QuantizedWeight", "load", "save"]
+__all__ = [
+    "ADMMQuantizer",
+    "Codebook",
+    "Lattice",
+    "QadmmError",
+    "QuantizedWeight",
+    "calibrate",
+    "export_onnx",
+    "load",
+    "save",
+    "solvers",
+]

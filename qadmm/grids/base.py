@@ -1,5 +1,6 @@
 """What every grid offers: a projection, integer codes, and a least-squares fit of its scale."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
@@ -45,12 +46,29 @@ class Grid(ABC):
         """The lowest and the highest level."""
 
     @property
+    def spacing(self) -> float:
+        """The least distance between two levels."""
+        return 1.0
+
+    @property
     def code_dtype(self) -> torch.dtype:
         return torch.int8
 
     @abstractmethod
     def project_(self, z: Tensor) -> Tensor:
         """Overwrite z with argmin |a - z| over the levels a."""
+
+    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
+        """Overwrite z with a piecewise linear step toward its projection: the proximal map of PARQ (Jin et al.).
+
+        It is flat at each level, and a ramp covers the middle `softness` of each gap. At 1 it only clips.
+        """
+        low, high = self.bounds
+        origin = low if math.isfinite(low) else 0.0
+        z.clamp_(low, high).sub_(origin).div_(self.spacing)
+        below = z.floor()
+        z.sub_(below).sub_(0.5).div_(softness).add_(0.5).clamp_(0, 1)
+        return z.add_(below).mul_(self.spacing).add_(origin)
 
     def project(self, z: Tensor) -> Tensor:
         """Return argmin |a - z| over the levels a, for each element."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -33,11 +34,20 @@ class Codebook(Grid):
         return self.levels[0], self.levels[-1]
 
     @property
+    def spacing(self) -> float:
+        return min(above - below for below, above in pairwise(self.levels))
+
+    @property
     def code_dtype(self) -> torch.dtype:
         return torch.int8 if len(self.levels) <= 128 else torch.int16
 
     def project_(self, z: Tensor) -> Tensor:
         return z.copy_(self.decode(self.encode(z), z.dtype))
+
+    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
+        gaps = torch.bucketize(z.contiguous(), self._table(z, z.dtype)[1:-1])
+        below, above = self.decode(gaps, z.dtype), self.decode(gaps + 1, z.dtype)
+        return z.copy_(((z - (below + above) / 2) / softness).add_((below + above) / 2).clamp_(below, above))
 
     def encode(self, z: Tensor) -> Tensor:
         table = self._table(z, z.dtype)

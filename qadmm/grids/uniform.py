@@ -24,8 +24,15 @@ class Binary(Grid):
     def bounds(self) -> tuple[float, float]:
         return -1.0, 1.0
 
+    @property
+    def spacing(self) -> float:
+        return 2.0
+
     def project_(self, z: Tensor) -> Tensor:
         return z.ge_(0).mul_(2).sub_(1)
+
+    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
+        return z.mul_(softness.reciprocal()).clamp_(-1, 1)
 
     def holds(self, codes: Tensor) -> Tensor:
         return codes.abs() == 1
@@ -164,6 +171,10 @@ class Lattice(Grid):
     def bounds(self) -> tuple[float, float]:
         low, high = self.code_bounds
         return low * self.step, high * self.step
+
+    @property
+    def spacing(self) -> float:
+        return self.step
 
     @property
     def code_dtype(self) -> torch.dtype:

@@ -1,0 +1,83 @@
+"""qadmm and its peers behind one interface: each takes a task's start model and returns the trained, discrete model."""
+
+import functools
+import logging
+
+import torch
+from torch import nn
+
+import qadmm
+from benchmarks.tasks import OPTIMIZERS
+from qadmm.weights import select
+
+
+def base_optimizer(model, name, rate):
+    """The first group holds the weights that every method quantizes."""
+    weights = [target.parameter for target in select(model, "binary")]
+    others = [p for p in model.parameters() if all(p is not weight for weight in weights)]
+    return OPTIMIZERS[name]([{"params": weights}, {"params": others}], rate)
+
+
+def train_float(task, model, grid, optimizer, rate, seed):
+    base = base_optimizer(model, optimizer, rate)
+    task.train(model, base, base, task.steps, seed)
+
+
+def train_qadmm(task, model, grid, optimizer, rate, seed, calibrate=True, **options):
+    base = base_optimizer(model, optimizer, rate)
+    batches = list(task.batches(task.calibration_batches, seed)) if calibrate and task.pretrained else None
+    quantizer = qadmm.ADMMQuantizer(model, base, grid, task.steps, calibration=batches, **options)
+    task.train(model, quantizer, base, task.steps, seed)
+    quantizer.finalize()
+
+
+def torchao_optimizer(base, grid, kind, steps):
+    """torchao's QuantOptimizer with least-squares levels per channel. At 2 bits they need not be evenly spaced."""
+    logging.disable(logging.WARNING)
+    from torchao.prototype.parq import optim, quant
+
+    base.param_groups[0]["quant_bits"] = {"binary": 1, "ternary": 0, "int2": 2}[grid]
+    hard = int(0.8 * steps)
+    maps = {
+        "ste": optim.ProxHardQuant(),
+        "parq": optim.ProxPARQ(0, hard),
+        "binaryrelax": optim.ProxBinaryRelax(0, hard),
+    }
+    return optim.QuantOptimizer(base, quant.LSBQuantizer(), maps[kind], quant_per_channel=True)
+
+
+def train_torchao(task, model, grid, optimizer, rate, seed, kind):
+    base = base_optimizer(model, optimizer, rate)
+    task.train(model, torchao_optimizer(base, grid, kind, task.steps), base, task.steps, seed)
+
+
+def train_brevitas(task, model, grid, optimizer, rate, seed):
+    """For the MLPs: QuantLinear with a learned scale per channel. Its narrow 2-bit range is ternary."""
+    from brevitas.core.scaling import ScalingImplType
+    from brevitas.inject.enum import QuantType, StatsOp
+    from brevitas.nn import QuantLinear
+
+    options = {
+        "weight_quant_type": QuantType.BINARY if grid == "binary" else QuantType.INT,
+        "weight_bit_width": 1 if grid == "binary" else 2,
+        "weight_narrow_range": grid != "int2",
+        "weight_scaling_per_output_channel": True,
+        "weight_scaling_impl_type": ScalingImplType.PARAMETER_FROM_STATS,
+        "weight_scaling_stats_op": StatsOp.AVE if grid == "binary" else StatsOp.MAX,
+    }
+    for index, layer in enumerate(model):
+        if isinstance(layer, nn.Linear):
+            model[index] = QuantLinear(layer.in_features, layer.out_features, bias=True, **options)
+            with torch.no_grad():
+                model[index].weight.copy_(layer.weight)
+                model[index].bias.copy_(layer.bias)
+    base = OPTIMIZERS[optimizer](model.parameters(), rate)
+    task.train(model, base, base, task.steps, seed)
+
+
+METHODS = {
+    "float": train_float,
+    "qadmm": train_qadmm,
+    **{kind: functools.partial(train_torchao, kind=kind) for kind in ("parq", "binaryrelax", "ste")},
+    "brevitas": train_brevitas,
+}

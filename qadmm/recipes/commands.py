@@ -1,0 +1,104 @@
+"""What each command does once its arguments are parsed."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import torch
+
+from qadmm.distributed import agree
+from qadmm.errors import QadmmError, listed
+from qadmm.export import packed_file
+from qadmm.export.saving import load
+from qadmm.recipes import config as configs
+from qadmm.recipes import report
+from qadmm.recipes.config import Config, ModelConfig
+from qadmm.recipes.datasets import download_mnist
+from qadmm.recipes.hardware import open_hardware
+from qadmm.recipes.models import build_model, is_user_code
+from qadmm.recipes.output import Output
+from qadmm.recipes.run import Run
+
+
+def train(
+    command: str,
+    file: str | None,
+    flags: Mapping[str, Any],
+    folder: Path | None,
+    *,
+    resume: bool,
+    overwrite: bool,
+    download: bool = False,
+) -> None:
+    """Run `qadmm mnist` or `qadmm finetune`. A resumed run takes its settings from its checkpoint."""
+    output = Output.choose(folder, command, resume, overwrite)
+    earlier = None
+    if resume and output.results():
+        earlier = report.read(output) if output.finished else output.load_checkpoint()
+    base = earlier["config"] if earlier else configs.read(str(configs.SHIPPED / f"{command}.toml"))
+    config = configs.resolve(base, file, flags)
+    if download and config.data.path is None:
+        config.data.path = "data"
+    _complete(config, command)
+    if earlier:
+        _check_same_run(Config.model_validate(base), config, output)
+    if earlier and output.finished:
+        print(f"This run has finished.\n{report.describe_result(earlier, output)}")
+        return
+    with open_hardware(config.device, config.precision) as hardware:
+        if download and hardware.rank == 0:
+            download_mnist(Path(config.data.path or ""))
+        if hardware.world > 1:
+            agree(config.model_dump(exclude={"device": True}) | {"step": earlier["step"] if earlier else None})
+        Run(config, output, hardware, earlier).execute()
+
+
+def export(
+    file: Path, out: Path | None, name: str | None, input_shape: tuple[int, ...] | None, overwrite: bool
+) -> None:
+    """Rebuild the model of a packed file and write it as ONNX."""
+    from qadmm.export.onnx import export_onnx
+
+    out = out or file.with_suffix(".onnx")
+    if out.exists() and not overwrite:
+        raise QadmmError(f"{out} exists. Give --overwrite to replace it, or another --out.")
+    contents = packed_file.read(file)
+    try:
+        config = ModelConfig.model_validate(contents.notes.get("model", {}))
+    except pydantic.ValidationError as error:
+        raise QadmmError(f"{file} is damaged: its description of the model cannot be read.") from error
+    if name is None and (config.name is None or is_user_code(config.name)):  # a file never chooses code to run
+        raise QadmmError(f"Say which model {file} holds, with --model {config.name or 'NAME or FILE.py:FUNCTION'}.")
+    config.name = name or config.name
+    shape = input_shape or tuple(contents.notes.get("input_shape", ()))
+    if not shape:
+        raise QadmmError("Give the shape of one input, without the batch, such as --input-shape 3,224,224.")
+    classes = config.classes or [*contents.weights.values()][-1].layout.channels
+    model = load(build_model(config, classes, shape), file).eval()
+    export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out)
+    print(f"Wrote {out} ({out.stat().st_size:,} bytes)")
+
+
+def _complete(config: Config, command: str) -> None:
+    """Check that nothing needed is missing, and make paths absolute so that a run resumes from any folder."""
+    model, data = config.model, config.data
+    if command == "finetune":
+        needed = {
+            "--model": model.name,
+            "--data": data.path,
+            "--checkpoint": model.checkpoint or any(config.pretrain.epochs),
+        }
+        if missing := [flag for flag, value in needed.items() if not value]:
+            raise QadmmError(f"qadmm finetune needs {listed(missing)}, as a flag or in the config.")
+    data.path = data.path and str(Path(data.path).expanduser().resolve())
+    model.checkpoint = model.checkpoint and str(Path(model.checkpoint).expanduser().resolve())
+    if model.name and is_user_code(model.name):
+        model.name = str(Path(model.name).expanduser().resolve())
+
+
+def _check_same_run(old: Config, new: Config, output: Output) -> None:
+    movable: Any = {"device": True, "precision": True, "data": {"path"}, "model": {"checkpoint"}}
+    changed = configs.differences(old.model_dump(exclude=movable), new.model_dump(exclude=movable))
+    if changed:
+        raise QadmmError(f"The run in {output.folder} had other settings, so it cannot resume: {listed(changed)}.")

@@ -1,0 +1,131 @@
+"""The training loop of the commands.
+
+Batches, augmentation, dropout and the learning rate depend on the seed and the step number alone. A checkpoint
+therefore needs no generator or scheduler state, and resumes exactly from any step.
+"""
+
+import functools
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.optim import Optimizer
+from tqdm.auto import tqdm
+
+from qadmm.errors import QadmmError
+from qadmm.recipes.config import Phase
+from qadmm.recipes.datasets import Dataset, Split
+from qadmm.recipes.hardware import Hardware
+from qadmm.weights.batches import evaluating
+
+
+@dataclass
+class Loop:
+    """One phase of training."""
+
+    name: str
+    phase: Phase
+    model: nn.Module
+    data: Dataset
+    hardware: Hardware
+    seed: int
+
+    def __post_init__(self) -> None:
+        smallest = 2 * self.hardware.world  # BatchNorm needs two images in each process
+        whole, rest = divmod(len(self.data.train), self.phase.batch_size)
+        self.steps_per_epoch = whole + (rest >= smallest)
+        if min(self.phase.batch_size, len(self.data.train)) < smallest:
+            raise QadmmError(f"{self.hardware.world} processes need batches of at least {smallest} images.")
+        self.stages = [math.ceil(epochs * self.steps_per_epoch) for epochs in self.phase.epochs]
+        self.total_steps = sum(self.stages)
+        self.scaler = torch.amp.GradScaler(self.hardware.device.type, enabled=self.hardware.precision == torch.float16)
+
+    @functools.cached_property
+    def base(self) -> Optimizer:
+        parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        options: dict[str, Any] = {"lr": self.phase.learning_rate[0], "weight_decay": self.phase.weight_decay}
+        if self.phase.optimizer == "sgd":
+            return torch.optim.SGD(parameters, momentum=0.9, **options)
+        kind = torch.optim.AdamW if self.phase.optimizer == "adamw" else torch.optim.Adam
+        return kind(parameters, fused=self.hardware.device.type in ("cpu", "cuda"), **options)
+
+    def steps(self, optimizer: Optimizer, start: int) -> Iterator[int]:
+        """Train from step `start`, and yield the number of steps done after each."""
+        network: nn.Module = self.model.train()
+        if self.hardware.world > 1:
+            network = nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=True)
+        hidden = True if self.hardware.rank else None
+        with tqdm(desc=self.name, total=self.total_steps, initial=start, disable=hidden, leave=False) as bar:
+            for step, positions in self._batches(start):
+                self._set_rate(step)
+                torch.manual_seed(self._seed("step", step, self.hardware.rank))
+                optimizer.zero_grad()
+                loss = self._loss(network, positions)
+                self.scaler.scale(loss).backward()
+                self.scaler.step(optimizer)
+                self.scaler.update()
+                bar.update()
+                if step % 20 == 0:
+                    self._show(bar, loss, step)
+                yield step + 1
+
+    def _batches(self, start: int) -> Iterator[tuple[int, Tensor]]:
+        for step in range(start, self.total_steps):
+            epoch, batch = divmod(step, self.steps_per_epoch)
+            if batch == 0 or step == start:
+                generator = torch.Generator().manual_seed(self._seed("epoch", epoch))
+                batches = torch.randperm(len(self.data.train), generator=generator).split(self.phase.batch_size)
+            yield step, batches[batch]
+
+    def _seed(self, *place: object) -> int:
+        return int.from_bytes(hashlib.sha256(repr((self.seed, self.name, place)).encode()).digest()[:7])
+
+    def _set_rate(self, step: int) -> None:
+        stage = 0
+        while step >= self.stages[stage]:
+            step, stage = step - self.stages[stage], stage + 1
+        if step == 0:
+            self.base.state.clear()
+        decay = (1 + math.cos(math.pi * step / self.stages[stage])) / 2 if self.phase.schedule == "cosine" else 1.0
+        for group in self.base.param_groups:
+            group["lr"] = self.phase.learning_rate[stage] * decay
+
+    def _loss(self, network: nn.Module, positions: Tensor) -> Tensor:
+        """This process's loss, weighted so that the mean over processes is the mean over the whole batch."""
+        hardware = self.hardware
+        inputs, labels = self.data.batch(self.data.train, hardware.share(positions), hardware.device, augment=True)
+        with hardware.autocast():
+            logits = logits_of(network(inputs)).float()
+        if self.phase.loss == "squared-hinge":  # torch divides by the classes; Huang et al. sum over them
+            loss = functional.multi_margin_loss(logits, labels, p=2, reduction="sum") * logits.shape[1]
+        else:
+            loss = functional.cross_entropy(logits, labels, reduction="sum")
+        return loss * (hardware.world / len(positions))
+
+    def _show(self, bar: tqdm, loss: Tensor, step: int) -> None:
+        value = self.hardware.total(loss.detach().clone()).item() / self.hardware.world
+        if not math.isfinite(value) and not self.scaler.is_enabled():
+            raise QadmmError(f"The loss is {value} at step {step} of {self.name}. Try a lower learning rate.")
+        bar.set_postfix(loss=f"{value:.3f}", refresh=False)
+
+
+def logits_of(output: Any) -> Tensor:
+    """The class scores in a model's output: a tensor, something with `logits`, or a tuple that starts with them."""
+    logits = getattr(output, "logits", output)
+    return logits[0] if isinstance(logits, tuple | list) else logits
+
+
+def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> float:
+    """Percent of `split` that the model gets right, in the model's own precision."""
+    right = torch.zeros((), dtype=torch.long, device=hardware.device)
+    batches = [part for part in hardware.share(torch.arange(len(split))).split(128) if len(part)]
+    with evaluating(model):
+        for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):
+            inputs, labels = data.batch(split, positions, hardware.device)
+            right += (logits_of(model(inputs)).argmax(1) == labels).sum()
+    return 100 * int(hardware.total(right)) / len(split)

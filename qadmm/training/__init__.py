@@ -1,0 +1,1 @@
+"""ADMMQuantizer, its per-step updates, and the paper's baselines."""

@@ -1,0 +1,74 @@
+"""Merges the ADMM state into the base optimizer's state_dict, and takes it out again.
+
+The result has only `state` and `param_groups`, with only tensors and numbers, because torch.distributed.checkpoint
+keeps nothing else. The state of the i-th quantized parameter has the keys admm{i}_NAME. That of a frozen parameter
+sits with a trainable one, because the optimizer may lack it and distributed checkpoints drop it.
+"""
+
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from qadmm.errors import QadmmError
+from qadmm.grids import grid_to_json
+from qadmm.training.layer import Layer
+from qadmm.training.options import Options
+
+VERSION = 1
+_KEY = re.compile(r"admm(\d+)_(\w+)")
+
+
+def signature(layers: Sequence[Layer], options: Options) -> int:
+    """A number that changes with whatever gives the stored tensors their meaning."""
+    parts = [options.method, int(options.rule is not None), int(options.inexactness is not None)]
+    for layer in layers:
+        layout = layer.layout
+        parts += [*grid_to_json(layer.grid).values(), *layout.shape, layout.axis, layout.blocks, layout.group_size]
+    return zlib.crc32(" ".join(map(str, parts)).encode())
+
+
+def merge(base: Optimizer, layers: Sequence[Layer], counters: dict[str, int]) -> dict[str, Any]:
+    packed = base.state_dict()
+    keys = {
+        id(parameter): key
+        for group, packed_group in zip(base.param_groups, packed["param_groups"], strict=True)
+        for parameter, key in zip(group["params"], packed_group["params"], strict=True)
+        if parameter.requires_grad
+    }
+    state = {key: dict(entry) for key, entry in packed["state"].items()}
+    for layer in layers:
+        entry = state.setdefault(keys.get(id(layer.parameter), min(keys.values(), default=0)), {})
+        entry |= {f"admm{layer.index}_{name}": layer.get(name) for name in layer.state}
+    extra = {f"admm_{name}": value for name, value in (counters | {"version": VERSION}).items()}
+    return packed | {"state": state, "param_groups": [group | extra for group in packed["param_groups"]]}
+
+
+def split(
+    packed: dict[str, Any], layers: Sequence[Layer], options: Options
+) -> tuple[dict[str, Any], dict[int, dict[str, Tensor]], dict[str, int]]:
+    """Check a state_dict. Return the base optimizer's part, each layer's tensors by its index, and the counters."""
+    first = (packed.get("param_groups") or [{}])[0]
+    counters = {key.removeprefix("admm_"): int(value) for key, value in first.items() if key.startswith("admm_")}
+    if "version" not in counters:
+        raise QadmmError("This state_dict is not an ADMMQuantizer's. Load a plain one into the base optimizer instead.")
+    if counters["version"] > VERSION:
+        raise QadmmError(
+            f"This state_dict has version {counters['version']}, and this qadmm reads up to {VERSION}. Upgrade qadmm."
+        )
+    if counters["signature"] != signature(layers, options):
+        raise QadmmError("This state_dict was saved with another model, grid, group_size, method or kind of penalty.")
+    tensors: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    state: dict[Any, dict[str, Any]] = defaultdict(dict)
+    for key, entry in packed["state"].items():
+        for name, value in entry.items():
+            if match := _KEY.fullmatch(name):
+                tensors[int(match[1])][match[2]] = value
+            else:
+                state[key][name] = value
+    groups = [{k: v for k, v in group.items() if not k.startswith("admm_")} for group in packed["param_groups"]]
+    return packed | {"state": dict(state), "param_groups": groups}, tensors, counters
