@@ -125,13 +125,24 @@ class Int8Storage(KernelStorage):
             mean = inputs.mean(1, keepdim=True, dtype=torch.float32)
             inputs = inputs - mean
             total += mean * parts["sums"]
-        groups = self._pad(inputs).transpose(0, 1).to(torch.bfloat16, copy=True, memory_format=torch.contiguous_format)
-        ones = groups.new_ones(self.layout.channels)
+        groups = self._pad(inputs).transpose(0, 1).bfloat16()
         for group, codes, factors in zip(groups, parts["codes"], parts["factors"], strict=True):
-            total.addcmul_(torch.ops.aten._weight_int8pack_mm(group, codes, ones), factors)
+            total.addcmul_(torch.ops.qadmm.int8_product(group, codes), factors)
         if "offsets" in parts:
             total += groups.sum(2, dtype=torch.float32).T @ parts["offsets"]
         return total
+
+
+def _int8_product(inputs: Tensor, codes: Tensor) -> Tensor:
+    aligned = inputs.clone(memory_format=torch.contiguous_format)
+    return torch.ops.aten._weight_int8pack_mm(aligned, codes, inputs.new_ones(len(codes)))
+
+
+# An operator of its own, because torch.compile would drop the copy that aligns the inputs.
+_LIBRARY = torch.library.Library("qadmm", "FRAGMENT")
+_LIBRARY.define("int8_product(Tensor inputs, Tensor codes) -> Tensor")
+_LIBRARY.impl("int8_product", _int8_product, "CPU")
+_LIBRARY.impl("int8_product", lambda inputs, codes: inputs.new_empty(inputs.shape[0], codes.shape[0]), "Meta")
 
 
 def choose_storage(weight: QuantizedWeight, dtype: torch.dtype, obstacle: str | None) -> Storage:

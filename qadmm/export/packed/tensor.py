@@ -151,6 +151,10 @@ class PackedWeight(Tensor):
         parts = {name.removeprefix("part_"): part for name, part in inner.items()}
         return cls(packing, parts, obstacle, dtype, View(shape, strides, offset))
 
+    def _stable_hash_for_caching(self) -> str:
+        """All that compiled code depends on. The parts' shapes follow from the storage."""
+        return repr((self.__tensor_flatten__(), self.shape, self.stride(), self.device, self.requires_grad))
+
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("part_") and name.removeprefix("part_") in self.parts:
             return self.parts[name.removeprefix("part_")]
