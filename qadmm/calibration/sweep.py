@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.calibration.inputs import Use
+from qadmm.calibration.memory import Trimmer
 from qadmm.calibration.passes import Forward, Pass, Variant, started, stateful_modules
 from qadmm.calibration.statistics import Gatherer, Sample, Statistics, channel_moments
 from qadmm.calibration.survey import Survey, look_ahead
@@ -59,9 +60,11 @@ class Sweep:
 
     def run(self) -> None:
         self._settle_tables()
+        trim = Trimmer()
         with started(self._forwards, self._variants, list(self._targets.values()), self._stateful) as passes:
             while waiting := {one.event.name for row in passes for one in row if one.event}:
                 self._step(min(waiting, key=self._ranks.__getitem__), passes)
+                trim()
                 if not self._open:
                     break
                 for one in (one for row in passes for one in row):
