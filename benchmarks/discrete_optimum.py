@@ -58,7 +58,7 @@ def row(size: int) -> list:
     hits = [sum(gap < 1e-6 for gap in excess(method)) for method in ("default", "admm", "rounding")]
     proved, seconds = sum(run["proved"] for run in runs), [run["seconds"] for run in runs]
     times = f"{statistics.median(seconds):.2f} / {max(seconds):.2f}"
-    return [size, len(runs), hits[0], proved, *hits[1:], f"{statistics.mean(excess('default')):.1%}", times]
+    return [size, len(runs), hits[0], proved, *hits[1:], f"{statistics.mean(excess('default')):z.1%}", times]
 
 
 if __name__ == "__main__":

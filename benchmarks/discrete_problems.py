@@ -20,9 +20,10 @@ def objective(Q, b, x) -> float:
 def exact_optimum(Q: torch.Tensor, b: torch.Tensor, step: float = STEP, pruned: bool = False) -> torch.Tensor:
     """The closest lattice vector, by Schnorr-Euchner enumeration on a BKZ-reduced basis.
 
-    With `pruned`, the enumeration skips branches that fpylll expects to hold the optimum 1% of the time.
+    With `pruned`, it drops a branch whose share of the squared radius exceeds its share of the coordinates by 0.35.
+    At d = 64 that loses a random direction about once in ten thousand times.
     """
-    from fpylll import BKZ, GSO, LLL, Enumeration, IntegerMatrix, Pruning
+    from fpylll import BKZ, GSO, LLL, Enumeration, IntegerMatrix
 
     size, scale = len(Q), 2.0**36
     factor = np.linalg.cholesky(Q.numpy())
@@ -38,10 +39,7 @@ def exact_optimum(Q: torch.Tensor, b: torch.Tensor, step: float = STEP, pruned: 
     mu = np.array([[gso.get_mu(i, j) if j < i else float(i == j) for j in range(size)] for i in range(size)])
     radius = sum(gso.r()) / 4  # Babai's point is no farther
     target = list((centre - anchor) @ mu)
-    pruning = None
-    if pruned:
-        steep = [min(1.0, 1.05 * (size - level) / size) for level in range(size)]
-        radius = Enumeration(gso).enumerate(0, size, radius, 0, target=target, pruning=steep)[0][0] * 1.001
-        pruning = Pruning.run(radius, 2.0**30, [gso.r()], 0.99, flags=Pruning.GRADIENT | Pruning.CVP).coefficients
-    _, found = Enumeration(gso).enumerate(0, size, radius, 0, target=target, pruning=pruning)[0]
+    for margin in (0.05, 0.35) if pruned else (1.0,):  # a quick pass first gives a tight radius
+        pruning = [min(1.0, (size - level) / size + margin) for level in range(size)]
+        radius, found = Enumeration(gso).enumerate(0, size, radius * 1.0001, 0, target=target, pruning=pruning)[0]
     return torch.from_numpy((anchor + np.rint(found)) @ change * step)

@@ -70,7 +70,9 @@ def test_every_grid_beats_rounding(grid, group_size):
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
 def test_other_dtypes(dtype):
-    assert error_against_rounding(mlp().to(dtype), list(correlated(2, 200, 24).to(dtype))) < 0.5
+    model, batches = nn.Sequential(mlp(), nn.BatchNorm1d(24), mlp()).to(dtype), list(correlated(2, 200, 24).to(dtype))
+    refresh_batch_norm(model, batches)
+    assert error_against_rounding(model, batches) < 0.5
 
 
 def test_the_callers_autocast_reaches_the_model():
@@ -200,6 +202,14 @@ def test_products_written_by_hand():
     model = Custom(lambda self, x: (x @ self.weight.T).tanh() @ self.b.weight.t(), b=nn.Linear(24, 24))
     model.weight = nn.Parameter(torch.randn(24, 24) / 5)
     assert error_against_rounding(model, [correlated(300, 24)]) < 0.5
+
+
+def test_a_cast_that_changes_nothing_is_no_second_use():
+    members, batches = {"a": nn.Linear(24, 24), "b": nn.Linear(24, 24)}, [correlated(100, 24)]
+    cast = Custom(lambda self, x: self.a(x.type_as(self.a.weight)) @ self.b.weight.to(x.dtype).T, **members)
+    plain = Custom(lambda self, x: self.a(x) @ self.b.weight.T, **copy.deepcopy(members))
+    ours, expected = (calibrate(model, batches, grid="int3", progress=False) for model in (cast, plain))
+    assert all(torch.equal(ours[name].codes, expected[name].codes) for name in expected)
 
 
 def test_experts_that_only_some_batches_reach():

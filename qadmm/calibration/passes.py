@@ -128,7 +128,8 @@ class Pass(Watcher):
             return mean, variance
         if id(mean) in self._variant.open:
             self._coroutine.suspend(Normalization(id(mean), inputs))
-        return self._variant.moments.get(id(mean), (mean, variance))
+        new_mean, new_variance = self._variant.moments.get(id(mean), (mean, variance))
+        return new_mean.to(mean.dtype), new_variance.to(variance.dtype)
 
 
 @contextmanager

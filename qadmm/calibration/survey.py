@@ -80,11 +80,11 @@ class _LookAhead(Watcher):
 
 def look_ahead(
     passes: Sequence[Callable[[], object]], targets: Sequence[Target], survey: Survey, skip_first: bool
-) -> dict[str, Statistics]:
+) -> dict[str, Statistics | None]:
     """Sum the float model's statistics over the uses of each target, without its first use in a pass if so asked."""
     shares = {target.name: 1 / (len(passes) * survey.steps[target.name]) for target in targets}
     watcher = _LookAhead(targets, shares, shares if skip_first else ())
     for run in passes:
         with watcher:
             run()
-    return watcher.totals
+    return {name: watcher.totals.get(name) for name in shares}

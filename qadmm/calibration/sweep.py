@@ -1,6 +1,6 @@
 """Takes a model's weights in the order in which it uses them, and hands each to a solver with its statistics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -80,15 +80,26 @@ class Sweep:
 
     def _settle_tables(self) -> None:
         """Settle the weights that are read other than by a product, as embeddings are, before any pass reads them."""
-        for name, reads in self._survey.reads.items():
-            if not self._survey.steps[name]:
+        reads, steps = self._survey.reads, self._survey.steps
+        for name in reads:
+            if not steps[name]:
                 self._settle(name, None)
-            elif reads > self._survey.steps[name]:
-                statistics = look_ahead(self._forwards, [self._targets[name]], self._survey, skip_first=False)[name]
-                # A lookup, as in an embedding tied to the output layer, cares for all inputs alike.
-                diagonal = statistics.gram.diagonal(dim1=1, dim2=2)
-                diagonal += diagonal.median()
+        tied = [name for name in reads if 0 < steps[name] < reads[name]]
+        while chosen := self._fitting(tied):
+            for name, statistics in look_ahead(self._forwards, chosen, self._survey, skip_first=False).items():
+                if statistics is not None:  # a lookup, as in an embedding tied to the output layer, weighs inputs alike
+                    diagonal = statistics.gram.diagonal(dim1=1, dim2=2)
+                    diagonal += diagonal.median()
                 self._settle(name, statistics)
+
+    def _fitting(self, names: Iterable[str]) -> list[Target]:
+        """The first open weights among these, as many as one extra pass has room to gather statistics for."""
+        chosen, room = [], _LOOK_AHEAD_ELEMENTS
+        for name in dict.fromkeys(names):
+            if name in self._open and room > 0:
+                chosen.append(self._targets[name])
+                room -= chosen[-1].layout.inputs ** 2
+        return chosen
 
     def _step(self, name: str | int, passes: list[list[Pass]]) -> None:
         events: list[list[Any]] = [
@@ -112,17 +123,12 @@ class Sweep:
             self.moments[name] = moments
 
     def _look_ahead(self, name: str) -> Statistics | None:
-        """The statistics of a weight's uses after its first. One extra pass serves as many weights as fit in memory."""
+        """The statistics of a weight's uses after its first."""
         if self._survey.steps[name] < 2:
             return None
         if name not in self._later_uses:
-            chosen, room = [], _LOOK_AHEAD_ELEMENTS
-            for step, count in self._survey.steps.items():
-                if isinstance(step, str) and count > 1 and step in self._open and (room > 0 or step == name):
-                    chosen.append(self._targets[step])
-                    room -= chosen[-1].layout.inputs ** 2
-            totals = look_ahead(self._forwards, chosen, self._survey, skip_first=True)
-            self._later_uses = {target.name: totals.get(target.name) for target in chosen}
+            reused = [step for step, count in self._survey.steps.items() if isinstance(step, str) and count > 1]
+            self._later_uses = look_ahead(self._forwards, self._fitting([name, *reused]), self._survey, skip_first=True)
         return self._later_uses.pop(name)
 
     def _settle(self, name: str, statistics: Statistics | None) -> None:

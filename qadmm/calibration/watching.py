@@ -33,6 +33,8 @@ _ATTENTION = inspect.signature(F.multi_head_attention_forward)
 _BATCH_NORM = inspect.signature(F.batch_norm)
 # These read a weight's description or make a view, which is recognised when something uses it.
 _HARMLESS = {"__get__", "size", "dim", "numel", "stride", "t", "transpose", "is_floating_point", "is_contiguous"}
+# These often return the weight itself.
+_CASTS = {"to", "type", "type_as", "float", "half", "bfloat16", "contiguous"}
 
 
 class Watcher(TorchFunctionMode):
@@ -57,8 +59,14 @@ class Watcher(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if getattr(func, "__name__", "") in _HARMLESS:
+        name = getattr(func, "__name__", "")
+        if name in _HARMLESS:
             return func(*args, **kwargs)
+        if name in _CASTS and args:  # another tensor among the arguments gives only its dtype and device
+            result = func(*args, **kwargs)
+            if result is args[0] or (weight := self._replace(args[0])) is args[0]:
+                return result
+            return func(weight, *args[1:], **kwargs)
         if func is F.multi_head_attention_forward:
             return self._attend(_ATTENTION.bind(*args, **kwargs).arguments)
         if func is F.batch_norm:
