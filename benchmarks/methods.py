@@ -2,12 +2,14 @@
 
 import functools
 import logging
+from unittest import mock
 
 import torch
 from torch import nn
 
 import qadmm
 from benchmarks.tasks import OPTIMIZERS
+from qadmm.training import proximal
 from qadmm.weights import select
 
 
@@ -80,4 +82,24 @@ METHODS = {
     "qadmm": train_qadmm,
     **{kind: functools.partial(train_torchao, kind=kind) for kind in ("parq", "binaryrelax", "ste")},
     "brevitas": train_brevitas,
+}
+
+
+def _changed(name, value):
+    """qadmm with one of its internal constants changed."""
+
+    def train(*arguments):
+        with mock.patch.object(proximal, name, value):
+            train_qadmm(*arguments)
+
+    return train
+
+
+VARIANTS = {
+    "no-calibration": functools.partial(train_qadmm, calibrate=False),
+    "no-dual": functools.partial(train_qadmm, dual_step=0),
+    "no-penalty-or-dual": functools.partial(train_qadmm, penalty=1e-12),
+    "no-soft-projection": _changed("HARD_FROM", 0),
+    "no-clipping": _changed("MARGIN", 1e6),
+    "no-scale-step": _changed("SCALE_RATE", 0),
 }

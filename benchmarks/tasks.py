@@ -29,6 +29,7 @@ class Task:
     """Steps and learning rate of the float training that makes the start."""
     pretrained = True
     autocast = False
+    decay = True
     calibration_batches = refresh_batches = 20
 
     def prepare(self, inputs, generator=None):
@@ -58,7 +59,7 @@ class Task:
         return model
 
     def train(self, model, optimizer, base, steps, seed):
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(base, steps)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(base, steps if self.decay else 10**9)
         model.train()
         for inputs, labels in self.batches(steps, seed):
             optimizer.zero_grad()
@@ -102,10 +103,19 @@ class PretrainedMLP(ScratchMLP):
     pretraining, pretrained = (1560, 1e-2), True
 
 
+class PlainMLP(ScratchMLP):
+    """The barest loop: no BatchNorm, and a constant learning rate."""
+
+    decay = False
+
+    def build(self):
+        return nn.Sequential(*(layer for layer in mlp([64, 64]) if not isinstance(layer, nn.BatchNorm1d)))
+
+
 class ResNet(Task):
     """The pretrained ResNet-20 on CIFAR-10 (JPEG), with flips."""
 
-    steps, batch_size, autocast = 400, 64, True
+    steps, batch_size, autocast = 300, 64, True
     calibration_batches = 8
 
     def build(self):
@@ -164,4 +174,10 @@ class Transformer(Task):
         }
 
 
-TASKS = {"mlp-scratch": ScratchMLP(), "mlp": PretrainedMLP(), "transformer": Transformer(), "resnet20": ResNet()}
+TASKS = {
+    "mlp-scratch": ScratchMLP(),
+    "mlp": PretrainedMLP(),
+    "mlp-plain": PlainMLP(),
+    "transformer": Transformer(),
+    "resnet20": ResNet(),
+}

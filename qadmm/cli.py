@@ -45,7 +45,7 @@ def _group_size(text: str) -> int | str:
 
 
 def _shape(text: str) -> tuple[int, ...]:
-    return tuple(click.IntRange(1).convert(part, None, None) for part in text.replace("x", ",").split(","))
+    return tuple(click.IntRange(1)(int(part)) for part in text.replace("x", ",").split(","))
 
 
 def _training_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -107,11 +107,10 @@ def inspect(file: Path) -> None:
 @main.command()
 @click.argument("file", type=Path)
 @click.option("--out", type=Path, metavar="FILE", help="The ONNX file. Default: FILE with the suffix .onnx.")
-@click.option("--model", metavar="NAME", help="As in finetune. A file that a command wrote knows its own.")
+@click.option("--model", "name", metavar="NAME", help="As in finetune. A file that a command wrote knows its own.")
 @click.option("--input-shape", type=_shape, metavar="C,H,W", help="The shape of one input, without the batch.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing ONNX file.")
-def export(
-    file: Path, out: Path | None, model: str | None, input_shape: tuple[int, ...] | None, overwrite: bool
-) -> None:
+@click.option("--exact", is_flag=True, help="Keep activations in float32, which is slower in onnxruntime.")
+def export(file: Path, **options: Any) -> None:
     """Write a packed file as ONNX with low-bit weights."""
-    commands.export(file, out, model, input_shape, overwrite)
+    commands.export(file, **options)

@@ -18,6 +18,7 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> QadmmError:
     """Build the error for a name that is none of `choices`, suggesting the nearest."""
     options = list(choices)
     nearest = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.5)
+    nearest = nearest or (options if len(options) == 1 else [])
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return QadmmError(f"Unknown {kind} {name!r}.{hint} Choices: {listed(options, 20)}.")
 

@@ -8,6 +8,7 @@ from torch import nn
 
 import qadmm
 from qadmm.training import layer as layer_module
+from qadmm.training import proximal
 
 STEPS, ROUND, RHO = 30, 4, 0.05
 
@@ -174,3 +175,39 @@ def test_baselines(method):
         pair.step_fast()
     pair.fast.finalize()
     assert torch.equal(pair.model[0].weight, sign(latent[0]))
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": 0.5, "dual_step": 0.3, "relaxation": 1.4, "round_length": 3}])
+def test_the_proximal_default(options):
+    """Binary, with x and u kept apart, as docs/training.md states the method."""
+    pair = Pair(grid="binary", **options)
+    length, hard_from = options.get("round_length", proximal.ROUND_LENGTH), int(proximal.HARD_FROM * STEPS)
+    x, u = [w.detach().clone() for w in pair.x], [torch.zeros_like(w) for w in pair.x]
+    scale, q = [w.abs().mean(1, keepdim=True) for w in x], [sign(w) for w in x]
+
+    def rho(step):
+        return options.get("penalty") or proximal.default_penalty(step / STEPS)
+
+    for done in range(1, STEPS + 1):
+        pair.gradient()
+        before = [w.detach().clone() for w in pair.x]
+        pair.base.step()
+        for i, w in enumerate(pair.x):
+            move = w.detach() - before[i]
+            x[i] += move
+            if done % length == 0:
+                z, s = x[i] + u[i], scale[i]
+                s = (s + length * (move * q[i]).mean(1, keepdim=True)).clamp(s / 2, 2 * s)
+                scale[i] = s = s.maximum(z.abs().mean(1, keepdim=True) / proximal.SCALE_SLACK)
+                limit = (1 + 2 * proximal.MARGIN) * s
+                x[i], q[i] = z.clamp(-limit, limit) - u[i], sign(z)
+                eta = length * move.square().mean().sqrt() / s.square().mean().sqrt()
+                c = eta * rho(done - length) / (1 + eta * rho(done - length))
+                x[i] += c * (s * q[i] - u[i] - x[i])
+                gamma = options.get("dual_step", proximal.DUAL_RATIO * c) * options.get("relaxation", 1)
+                u[i] = (u[i] + gamma * (x[i] - s * q[i])) * rho(done - length) / rho(done)
+            levels, softness = (x[i] + u[i]) / scale[i], 1 - (done / hard_from) ** proximal.HARDENING
+            w.data = scale[i] * ((levels / softness).clamp(-1, 1) if done < hard_from else sign(levels))
+        pair.step_fast()
+        pair.check(1e-4)  # the scales are float32
+    torch.testing.assert_close(pair.saved("dual"), u, rtol=0, atol=1e-3 * u[0].abs().max().item())

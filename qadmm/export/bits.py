@@ -39,7 +39,7 @@ def unpack(data: Tensor, radix: int, count: int) -> Tensor:
         piece = digits[start : start + _PIECE]
         bits = np.unpackbits(raw[start * width // 8 :], count=len(piece) * width, bitorder="little")
         for shift in range(width):
-            piece |= bits[shift::width].astype(digits.dtype) << shift
+            np.bitwise_or(piece, bits[shift::width].astype(digits.dtype) << shift, out=piece)
     return torch.from_numpy(digits)
 
 

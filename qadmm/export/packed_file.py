@@ -124,7 +124,7 @@ def _check_version(metadata: dict[str, str], path: PathLike) -> None:
         raise QadmmError(f"{path} has format version {version}, and this qadmm reads up to {VERSION}. Upgrade qadmm.")
 
 
-def _digits(weight: QuantizedWeight) -> tuple[int, int, int]:
+def _digits(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:
     """first, stride and radix of the weight's codes."""
     if isinstance(weight.grid, Binary):
         return -1, 2, 2

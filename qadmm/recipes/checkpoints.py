@@ -88,7 +88,8 @@ def _read_torch(path: Path) -> Any:
         with torch.serialization.safe_globals(_harmless()), warnings.catch_warnings(action="ignore"):
             return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
-        if culprit := re.search(r"GLOBAL (\S+)", str(error)):
+        culprit = re.search(r"GLOBAL (\S+)", str(error))
+        if culprit and not _ends_in(path, culprit[1]):
             raise QadmmError(
                 f"{path} is a pickled whole model or holds other Python objects ({culprit[1]}), "
                 f"and opening it could run any code. {_CONVERT}"
@@ -98,6 +99,13 @@ def _read_torch(path: Path) -> Any:
         if "TorchScript" in str(error):
             raise QadmmError(f"{path} is a TorchScript model. Save torch.jit.load(PATH).state_dict().") from error
         raise QadmmError(f"{path} is truncated, damaged or not a PyTorch checkpoint.") from error
+
+
+def _ends_in(path: Path, name: str) -> bool:
+    """Whether a legacy file is cut off within this name, which then looks like an unknown class."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2 * len(name)))
+        return name.strip(".").encode() in file.read().replace(b"\n", b".")
 
 
 def _state_dicts(saved: Any) -> Iterator[dict[str, Tensor]]:

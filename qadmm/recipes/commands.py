@@ -10,12 +10,13 @@ import torch
 from qadmm.distributed import agree
 from qadmm.errors import QadmmError, listed
 from qadmm.export import packed_file
+from qadmm.export.onnx import export_onnx
 from qadmm.export.saving import load
 from qadmm.recipes import config as configs
 from qadmm.recipes import report
 from qadmm.recipes.config import Config, ModelConfig
 from qadmm.recipes.datasets import download_mnist
-from qadmm.recipes.hardware import open_hardware
+from qadmm.recipes.hardware import is_first_process, open_hardware
 from qadmm.recipes.models import build_model, is_user_code
 from qadmm.recipes.output import Output
 from qadmm.recipes.run import Run
@@ -44,22 +45,23 @@ def train(
     if earlier:
         _check_same_run(Config.model_validate(base), config, output)
     if earlier and output.finished:
-        print(f"This run has finished.\n{report.describe_result(earlier, output)}")
+        if is_first_process():
+            print(f"This run has finished.\n{report.describe_result(earlier, output)}")
         return
     with open_hardware(config.device, config.precision) as hardware:
         if download and hardware.rank == 0:
             download_mnist(Path(config.data.path or ""))
         if hardware.world > 1:
-            agree(config.model_dump(exclude={"device": True}) | {"step": earlier["step"] if earlier else None})
+            place = f"{earlier['phase']}, step {earlier['step']}" if earlier else None
+            settings = config.model_dump(exclude={"device": True, "data": {"path"}, "model": {"checkpoint"}})
+            agree(settings | {"the checkpoint to resume from": place})
         Run(config, output, hardware, earlier).execute()
 
 
 def export(
-    file: Path, out: Path | None, name: str | None, input_shape: tuple[int, ...] | None, overwrite: bool
+    file: Path, out: Path | None, name: str | None, input_shape: tuple[int, ...] | None, *, overwrite: bool, exact: bool
 ) -> None:
     """Rebuild the model of a packed file and write it as ONNX."""
-    from qadmm.export.onnx import export_onnx
-
     out = out or file.with_suffix(".onnx")
     if out.exists() and not overwrite:
         raise QadmmError(f"{out} exists. Give --overwrite to replace it, or another --out.")
@@ -75,8 +77,11 @@ def export(
     if not shape:
         raise QadmmError("Give the shape of one input, without the batch, such as --input-shape 3,224,224.")
     classes = config.classes or [*contents.weights.values()][-1].layout.channels
-    model = load(build_model(config, classes, shape), file).eval()
-    export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out)
+    model = load(build_model(config, classes, shape).float(), file).eval()
+    with torch.no_grad():  # a half-precision file is exported in float32, from the same codes
+        for key, weight in contents.weights.items():
+            model.get_parameter(key).copy_(weight.dequantize())
+    export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out, exact=exact)
     print(f"Wrote {out} ({out.stat().st_size:,} bytes)")
 
 

@@ -111,9 +111,7 @@ def resolve(base: Mapping[str, Any], file: str | None, flags: Mapping[str, Any])
     settings = _merge(base, read(file)) if file else dict(base)
     for key, value in flags.items():
         if value is not None:
-            settings = _merge(settings, _nest(key, value))
-    if (epochs := flags.get("train.epochs")) is not None or flags.get("train.learning_rate") is not None:
-        _spread_over_stages(settings["train"], epochs is not None)
+            settings = _merge(settings, _nest(key, _for_each_stage(settings, key, value)))
     try:
         return Config.model_validate(settings)
     except pydantic.ValidationError as error:
@@ -199,11 +197,12 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _spread_over_stages(phase: dict[str, Any], epochs_given: bool) -> None:
-    """One number from a flag applies to every stage."""
-    given, other = ("epochs", "learning_rate") if epochs_given else ("learning_rate", "epochs")
-    if isinstance(phase.get(other), list) and not isinstance(phase[given], list):
-        phase[given] = [phase[given]] * len(phase[other])
+def _for_each_stage(settings: Mapping[str, Any], key: str, value: Any) -> Any:
+    """One number from a flag applies to every stage of its phase."""
+    section, _, name = key.partition(".")
+    table = settings.get(section)
+    stages = table.get(name) if name in ("epochs", "learning_rate") and isinstance(table, dict) else None
+    return [value] * len(stages) if isinstance(stages, list) and not isinstance(value, list) else value
 
 
 def _explain(fault: Any) -> str:

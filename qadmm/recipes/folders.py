@@ -86,7 +86,7 @@ class ImageReader:
             image = ImageOps.fit(image, cover, Image.Resampling.BILINEAR)
             left, top = (cover[0] - self.size[0]) // 2, (cover[1] - self.size[1]) // 2
             image = image.crop((left, top, left + self.size[0], top + self.size[1]))
-        return np.atleast_3d(image).transpose(2, 0, 1)
+        return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
 
 @contextmanager

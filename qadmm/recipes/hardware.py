@@ -1,16 +1,21 @@
 """Where a run computes: its device, its precision, and its place among the processes that torchrun started."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch import distributed as dist
 
+from qadmm.distributed import share_from_first
 from qadmm.errors import QadmmError
+
+_LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed out waiting|gloo/transport")
+"""Gloo raises plain RuntimeErrors."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,10 @@ class Hardware:
             dist.all_reduce(value)
         return value
 
+    def share_buffers(self, model: nn.Module) -> None:
+        """Give every process the first one's BatchNorm statistics, which are the ones that are saved."""
+        share_from_first(model.buffers(), [None] if self.world > 1 else [])
+
     def autocast(self) -> torch.autocast:
         mixed = self.precision != torch.float32
         return torch.autocast(self.device.type, self.precision if mixed else None, enabled=mixed)
@@ -48,13 +57,35 @@ def open_hardware(device_name: str, precision: str) -> Iterator[Hardware]:
         yield Hardware(device, dtype)
         return
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        device = _device(f"cuda:{os.environ['LOCAL_RANK']}")
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(minutes=30))
-    try:
+    with _joined("nccl" if device.type == "cuda" else "gloo"):
         yield Hardware(device, dtype, dist.get_rank(), dist.get_world_size())
+
+
+def is_first_process() -> bool:
+    return int(os.environ.get("RANK", 0)) == 0
+
+
+@contextmanager
+def _joined(backend: str) -> Iterator[None]:
+    """A process group that the caller has set up is used as it is."""
+    ours = not dist.is_initialized()
+    if ours:
+        dist.init_process_group(backend, timeout=timedelta(minutes=30))
+    try:
+        yield
+        dist.barrier()  # no process leaves while another still needs it
+    except RuntimeError as error:
+        if isinstance(error, dist.DistError) or _LOST_PEER.search(str(error)):
+            raise QadmmError(
+                f"Rank {dist.get_rank()} lost contact with another process ({str(error).splitlines()[0]}). "
+                "Start the job again with --resume to go on from its last checkpoint."
+            ) from error
+        raise
     finally:
-        dist.destroy_process_group()
+        if ours:
+            dist.destroy_process_group()
 
 
 def _device(name: str) -> torch.device:

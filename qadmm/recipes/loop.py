@@ -124,6 +124,7 @@ def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) 
     """Percent of `split` that the model gets right, in the model's own precision."""
     right = torch.zeros((), dtype=torch.long, device=hardware.device)
     batches = [part for part in hardware.share(torch.arange(len(split))).split(128) if len(part)]
+    hardware.share_buffers(model)
     with evaluating(model):
         for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):
             inputs, labels = data.batch(split, positions, hardware.device)

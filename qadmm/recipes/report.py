@@ -19,7 +19,7 @@ VERSION = 1
 
 def describe_start(config: Config, data: Dataset, hardware: Hardware, saved: dict[str, Any] | None) -> str:
     source = config.data.path or (
-        "the sample of MNIST (LeCun, Cortes, Burges) that ships with qadmm. For all of it, give --data DIR or --download"
+        "the sample of MNIST (LeCun, Cortes, Burges) that ships with qadmm. For all of it: --data DIR or --download"
     )
     counts = f"{len(data.train):,} to train, {len(data.validation or ()):,} to validate, {len(data.test):,} to test"
     processes = f", {hardware.world} processes" if hardware.world > 1 else ""

@@ -21,7 +21,7 @@ from qadmm.recipes.config import Config
 from qadmm.recipes.datasets import Dataset, open_dataset
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.loop import Loop, accuracy, logits_of
-from qadmm.recipes.models import build_model, data_defaults
+from qadmm.recipes.models import build_model, data_defaults, is_user_code
 from qadmm.recipes.output import Output
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import QuantizedWeight, check_finite, select
@@ -73,7 +73,10 @@ class Run:
 
     def _new_model(self) -> nn.Module:
         torch.manual_seed(self.config.seed)
-        return build_model(self.config.model, self.classes, self.data.input_shape).float().to(self.hardware.device)
+        model = build_model(self.config.model, self.classes, self.data.input_shape).float().to(self.hardware.device)
+        if not is_user_code(self.config.model.name or ""):  # faster convolutions, but it breaks code that calls view()
+            model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return model
 
     def _check_model(self) -> None:
         inputs, _ = next(self.data.sample(2, self.hardware.device))
@@ -93,7 +96,8 @@ class Run:
     def _check_settings(self) -> None:
         """Raise now what would otherwise be raised only after the float training."""
         if self.pretraining.total_steps and not self.saved:
-            self._quantizer(self.model, torch.optim.SGD(self.model.parameters()), 0)
+            trial = copy.deepcopy(self.model)  # some methods round the weights at once
+            self._quantizer(trial, torch.optim.SGD(trial.parameters()), 0)
 
     def _quantizer(self, model: nn.Module, base: Optimizer, calibration_images: int) -> ADMMQuantizer:
         settings, loop = self.config.quantize, self.training
@@ -181,7 +185,7 @@ class Run:
         if self.hardware.rank:
             return
         model = self.config.model.model_dump(exclude={"checkpoint"}) | {"classes": self.classes}
-        model["name"] = Path(model["name"]).name  # a shared file should not carry its author's folders
+        model["name"] = Path(self.config.model.name or "").name  # a shared file should not carry its author's folders
         notes = {"model": model, "input_shape": self.data.input_shape}
         packed_file.write(pack_model(self.model, weights, notes), self.output.model)
         reloaded, alone = load(self._new_model(), self.output.model), Hardware(self.hardware.device, torch.float32)

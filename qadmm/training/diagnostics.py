@@ -43,7 +43,7 @@ def diagnose(layers: Sequence[Layer], update: Update, step: int) -> Diagnostics:
     return _from_sums(totals, penalties.pop() if len(penalties) == 1 else None, reports)
 
 
-def _from_sums(sums: list[float], penalty: float | None, layers: Mapping[str, Diagnostics]) -> Diagnostics:
+def _from_sums(sums: Sequence[float], penalty: float | None, layers: Mapping[str, Diagnostics]) -> Diagnostics:
     y, gap, distance, moved, flips, count = sums
     primal, dual, off_grid = (math.sqrt(part / (y or 1.0)) for part in (gap, moved, distance))
     return Diagnostics(primal, dual, off_grid, flips / count, penalty, layers)

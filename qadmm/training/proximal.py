@@ -1,32 +1,36 @@
 """The default method: linearized ADMM, with the gradient taken at a soft projection that hardens over the run.
 
 With z = x + u, each step moves x by the base optimizer's step and sets the parameter to S(z), where S goes from the
-identity to the projection P. Each round then applies, with c = ρ/(1 + ρ):
+identity to the projection P. Each round then applies, with c = ηρ/(1 + ηρ):
 
     y ← P(z),    x ← x + c·(y - u - x),    u ← u + dual_step·(x - y).
 
-The state holds z rather than x, so that an ordinary step need not read u. docs/training.md gives the reasons.
+η is the length of the base optimizer's steps in the round, in half spacings of the grid. So ρ has no units, and
+means the same for any optimizer and learning rate. The state holds z, so that an ordinary step need not read u.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from qadmm.admm.penalty import Geometric
-from qadmm.distributed import whole
+from qadmm.distributed import local, whole
+from qadmm.grids import Sign
 from qadmm.grids.base import TINY, least_squares_scale
-from qadmm.training.layer import Layer, Piece
+from qadmm.training.layer import Layer, Piece, squared_norm
 from qadmm.training.options import Options
 from qadmm.training.rounds import Penalties
 from qadmm.training.updates import LatentUpdate
 from qadmm.weights import QuantizedWeight
 
-ROUND_LENGTH = 4
-PULL = (0.25, 4.0)
-"""The default ρ at the start and the end, times the number of rounds. So runs of any length get the same total pull."""
-DUAL_RATIO = 0.5
-"""The default dual step, as a fraction of c. Past c, the dual moves faster than x can follow, and both oscillate."""
+ROUND_LENGTH = 8
+PENALTY = Geometric(1e-4, 10.0)
+PENALTY_DELAY = 2.0
+"""The default ρ follows PENALTY at progress ** PENALTY_DELAY. An earlier pull stops weights that should still flip."""
+DUAL_RATIO = 1.0
+"""The default dual step, as a multiple of c. Far past c, the dual outruns x, and both oscillate."""
 HARD_FROM = 0.85
 """The fraction of the run from which training sees only discrete weights."""
 HARDENING = 0.7
@@ -40,19 +44,24 @@ SCALE_SLACK = 3.0
 """A scale is at least its least-squares fit over this, so that weights which start at or near zero can grow."""
 
 
+def default_penalty(progress: float) -> float:
+    return PENALTY(progress**PENALTY_DELAY)
+
+
 class Proximal(LatentUpdate):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.length = int(options.round_length or ROUND_LENGTH)
-        rounds = max(options.total_steps / self.length, 4 * PULL[1])
-        self.penalties = Penalties(options, Geometric(PULL[0] / rounds, PULL[1] / rounds))
+        self.penalties = Penalties(options, default_penalty)
         self.settled_at = int(HARD_FROM * options.total_steps)
-        self.overlaps: dict[int, Tensor] = {}
+        self.before: dict[int, tuple[Tensor, Tensor]] = {}
 
     def start(self, layer: Layer, weight: QuantizedWeight, x: Tensor) -> None:
         super().start(layer, weight, x)
         self.penalties.start(layer)
-        layer.put("softness", torch.tensor(1.0))
+        # Weights start far inside ±1, so on that grid the ramp of S starts as narrow as they are.
+        narrow = isinstance(layer.grid, Sign)
+        layer.put("softness", x.float().abs().mean().clamp(1e-4, 1) if narrow else torch.tensor(1.0))
 
     def start_calibrated(self, layer: Layer, weight: QuantizedWeight, x: Tensor) -> None:
         """z leans from the calibrated level toward the float weight, which tells how soon it should flip."""
@@ -74,7 +83,8 @@ class Proximal(LatentUpdate):
             super().before_step(layers, step)
             return
         for layer in layers:
-            self.overlaps[layer.index] = overlap = layer.zeros(*layer.layout.scale_shape)
+            overlap = layer.zeros(*layer.layout.scale_shape)
+            self.before[layer.index] = overlap, _sample(layer).to(layer.dtype, copy=True)
             for piece in layer.pieces():
                 piece["latent"].sub_(piece.parameter)
                 piece.add_to_groups(overlap, piece.levels().mul_(piece.parameter))
@@ -82,8 +92,9 @@ class Proximal(LatentUpdate):
     def after_step(self, layers: Sequence[Layer], step: int) -> None:
         for layer in layers:
             if self._ends_round(step):
-                self._rescale(layer)
-                self._end_round(layer, step)
+                overlap, sample = self.before.pop(layer.index)
+                self._rescale(layer, overlap)
+                self._end_round(layer, step, self._step_length(layer, sample))
                 continue
             softness = self._softness(layer, step + 1)
             for piece in layer.pieces():
@@ -113,10 +124,10 @@ class Proximal(LatentUpdate):
         levels = grid.project_(levels) if softness is None else grid.soft_project_(levels, softness)
         piece.scales.to_values(levels, out=piece.parameter)
 
-    def _rescale(self, layer: Layer) -> None:
+    def _rescale(self, layer: Layer, overlap_before: Tensor) -> None:
         """Add the base optimizer's step to z, and move each scale by the part of that step which lies along y."""
         sums = layer.zeros(4, *layer.layout.scale_shape)
-        sums[0] -= self.overlaps.pop(layer.index)
+        sums[0] -= overlap_before
         for piece in layer.pieces():
             z, old = piece["latent"].add_(piece.parameter), piece.levels()
             new = piece.centred(layer.grid.project_(piece.scales.to_levels(z)))
@@ -130,9 +141,16 @@ class Proximal(LatentUpdate):
             moved = (scale + SCALE_RATE * self.length * along / energy.clamp_min(TINY)).clamp(scale / 2, scale * 2)
             scale.copy_(moved.maximum(least_squares_scale(overlap, new_energy, scale) / SCALE_SLACK))
 
-    def _end_round(self, layer: Layer, step: int) -> None:
+    def _step_length(self, layer: Layer, sample_before: Tensor) -> Tensor:
+        """η, estimated from this step and a sample of the weights."""
+        squared = layer.total(squared_norm(sample_before.sub_(_sample(layer))))
+        count = math.prod(sample_before.shape[1:]) * math.prod(layer.layout.shape[:1])
+        scale = layer.state["scales"].square().mean().clamp_min(TINY).sqrt()
+        return self.length * (squared / count).sqrt() / (scale * layer.grid.spacing / 2)
+
+    def _end_round(self, layer: Layer, step: int, step_length: Tensor) -> None:
         grid, rho = layer.grid, self.penalty(layer, step)
-        pull = rho / (1 + rho)
+        pull = step_length * rho / (1 + step_length * rho)
         dual_step = DUAL_RATIO * pull if self.options.dual_step is None else self.options.dual_step
         dual_step = dual_step * (self.options.relaxation or 1.0)
         kept = 1.0 if self.penalties.rule else rho / self.penalty(layer, step + 1)
@@ -145,7 +163,7 @@ class Proximal(LatentUpdate):
             piece.scales.to_values(levels, out=z)
             piece.set_codes(grid.encode(levels), None, 0)
             y = piece.y()
-            x = z.lerp_(y, pull if isinstance(pull, float) else pull.to(z.dtype)).sub_(u)
+            x = z.lerp_(y, pull).sub_(u)
             u.add_((x - y).mul_(dual_step)).mul_(kept)
             self.penalties.measure(norms, x, y, u)
             x.add_(u)
@@ -155,3 +173,9 @@ class Proximal(LatentUpdate):
             layer.state["latent"].sub_(layer.state["dual"])
             self.penalties.adapt(layer, norms, step)
             layer.state["latent"].add_(layer.state["dual"])
+
+
+def _sample(layer: Layer) -> Tensor:
+    """About 32 inputs of each row, so that the sample does not depend on how the rows are sharded."""
+    weight = local(layer.parameter)
+    return weight[:, :: max(1, weight.shape[1] // 32)] if weight.dim() > 1 else weight

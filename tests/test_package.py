@@ -1,0 +1,48 @@
+"""The package as it is installed, and the example that users copy."""
+
+import json
+import os
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+from qadmm.errors import require
+
+ROOT = Path(__file__).parent.parent
+PROGRAM = """
+import sys
+import qadmm
+from qadmm.cli import main
+assert "unpacked" in qadmm.__file__
+extras = {"scipy", "h5py", "cvxpy", "onnx", "onnxruntime", "matplotlib", "lightning", "transformers"}
+assert not extras & set(sys.modules)
+sys.modules["matplotlib"] = None
+main(["mnist", "--epochs", "1", "--pretrain-epochs", "0", "--set", "model.widths=[64]"])
+"""
+
+
+def test_the_wheel_runs_outside_the_checkout_without_extras(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "unpacked")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "unpacked")}
+    subprocess.run([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, check=True)
+    assert json.loads((tmp_path / "runs/mnist/report.json").read_text())["accuracy"] > 60
+    assert not (tmp_path / "runs/mnist/training.png").exists()
+
+
+def test_the_example(capsys):
+    runpy.run_path(str(ROOT / "scripts/wrap_loop.py"))
+    assert float(re.search(r"bytes: (.*)%", capsys.readouterr().out)[1]) > 85
+
+
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[solvers\]"'):
+        require("h5py", "solvers")
