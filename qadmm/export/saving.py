@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from qadmm.distributed import is_sharded, mesh_groups, reshard, together, whole
 from qadmm.errors import QadmmError, listed
 from qadmm.export import packed_file
 from qadmm.export.packed.filling import fill
@@ -21,9 +22,13 @@ Model = TypeVar("Model", bound=nn.Module)
 def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLike) -> None:
     """Write the codes and scales in `weights` and the model's other parameters and buffers to one file, atomically.
 
-    `weights` comes from `ADMMQuantizer.finalize` or `calibrate`, and must still match the model.
+    `weights` comes from `ADMMQuantizer.finalize` or `calibrate`, and must still match the model. Under FSDP2 all
+    processes must call this, and the first one writes.
     """
-    packed_file.write(pack_model(model, weights), path)
+    contents, groups = pack_model(model, weights), mesh_groups(model.parameters())
+    with together(groups):
+        if all(group.rank() == 0 for group in groups):
+            packed_file.write(contents, path)
 
 
 def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = False) -> Model:
@@ -48,18 +53,28 @@ def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = Fa
     return model
 
 
+class _Whole(dict[str, Tensor]):
+    """Gathers a sharded tensor when it is looked up, so that the float model is never whole in memory."""
+
+    def __getitem__(self, name: str) -> Tensor:
+        tensor = super().__getitem__(name)
+        return whole(tensor) if is_sharded(tensor) else tensor
+
+
 def pack_model(
     model: nn.Module, weights: Mapping[str, QuantizedWeight], notes: Mapping[str, Any] | None = None
 ) -> PackedFile:
     """Collect what a file holds. A tied tensor is stored once."""
+    reshard(model)
     state = plain_state(model)
     if odd := [name for name, value in state.items() if not isinstance(value, Tensor)]:
         raise QadmmError(f"A packed file holds only tensors, and {listed(odd)} is not one.")
-    check_on_grid(state, weights)
-    check_finite((name, value) for name, value in state.items() if isinstance(value, nn.Parameter))
+    gathering = _Whole(state)
+    check_on_grid(gathering, weights)
+    check_finite((name, gathering[name]) for name, value in state.items() if isinstance(value, nn.Parameter))
     stored = {id(state[name]): name for name in weights}
     aliases = {name: first for name, value in state.items() if (first := stored.setdefault(id(value), name)) != name}
-    tensors = {name: value for name, value in state.items() if name not in weights and name not in aliases}
+    tensors = {name: gathering[name] for name in state if name not in weights and name not in aliases}
     dtypes = {name: state[name].dtype for name in weights}
     return PackedFile(weights, dtypes, dequantized(tensors), aliases, notes or {})
 

@@ -79,13 +79,15 @@ class Layer:
 
     def get(self, name: str) -> Tensor:
         """A state tensor, as a DTensor if the parameter is one."""
-        if name not in ELEMENTWISE or not is_sharded(self.parameter):
-            return self.state[name]
+        return self.like_parameter(self.state[name]) if name in ELEMENTWISE else self.state[name]
+
+    def like_parameter(self, part: Tensor) -> Tensor:
+        """This process's part of a tensor, as a DTensor if the parameter is one."""
         like: Any = self.parameter
+        if not is_sharded(like):
+            return part
         kind = torch.distributed.tensor.DTensor
-        return kind.from_local(
-            self.state[name], like.device_mesh, like.placements, shape=like.shape, stride=like.stride()
-        )
+        return kind.from_local(part, like.device_mesh, like.placements, shape=like.shape, stride=like.stride())
 
     def follow(self, parameter: Tensor) -> None:
         """Keep up with a parameter that was moved, cast, sharded or replaced since the state was made."""

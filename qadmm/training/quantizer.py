@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from qadmm.distributed import whole
+from qadmm.distributed import in_job, whole
 from qadmm.errors import QadmmError
+from qadmm.training import persistence
 from qadmm.training.diagnostics import Diagnostics
 from qadmm.training.options import Options, Penalty
 from qadmm.training.run import Run
@@ -78,8 +79,7 @@ class ADMMQuantizer(Optimizer):
         seed: int = 0,
         synchronize: bool = True,
     ) -> None:
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ADMMQuantizer):
-            raise QadmmError(f"The second argument must be a plain torch optimizer, not {type(optimizer).__name__}.")
+        self._wrap(optimizer)
         options = Options(
             method,
             total_steps,
@@ -92,11 +92,9 @@ class ADMMQuantizer(Optimizer):
             soft_weight,
             seed,
         )
-        self.base_optimizer = optimizer
         # All that changes lives in _run, because Lightning's proxy would keep attribute writes to itself.
         self._run = Run(model, optimizer, grid, group_size, options)
         self._run.begin(calibration, synchronize)
-        super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
 
     # The base optimizer replaces these objects when it loads a state_dict, so they are looked up at each use.
     param_groups = _shared("param_groups")
@@ -106,16 +104,17 @@ class ADMMQuantizer(Optimizer):
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of the base optimizer, and ADMM's work around it."""
-        if _drives_closure(type(self.base_optimizer)):
+        kind: Any = type(self.base_optimizer)
+        if _drives_closure(kind):
             if closure is None:
-                raise QadmmError(f"{type(self.base_optimizer).__name__} needs a closure: call step(closure).")
+                raise QadmmError(f"{kind.__name__} needs a closure: call step(closure).")
             return self._run.step(closure)
         with torch.enable_grad():
             loss = None if closure is None else closure()
         if self._only_creates_state():
             self._create_base_state()
         else:
-            self._run.step(None)
+            self._advance()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -126,19 +125,21 @@ class ADMMQuantizer(Optimizer):
         self.base_optimizer.add_param_group(param_group)
 
     @contextmanager
-    def quantized(self, batches: Iterable[Any] | None = None) -> Iterator[None]:
+    def quantized(self, batches: Iterable[Any] | None = None) -> Iterator[dict[str, QuantizedWeight]]:
         """Put the discrete weights in the model, and restore the weights and all buffers on exit.
 
-        `batches` refresh the BatchNorm statistics for those weights.
+        `batches` refresh the BatchNorm statistics for those weights. With them, or under FSDP2, all processes must
+        call this. The block gets the codes and scales, for `qadmm.save`. A checkpoint taken in it has the discrete
+        weights in the model's part, and still resumes exactly.
         """
         with self._run.borrowed_model():
-            self._run.install(batches)
-            yield
+            yield self._run.install(batches)
 
     def finalize(self, batches: Iterable[Any] | None = None) -> dict[str, QuantizedWeight]:
         """Put the model on the grid, and return each quantized parameter's codes and scales for `qadmm.save`.
 
         `batches` refresh the BatchNorm statistics. If that fails, the model is unchanged. Training may go on after.
+        With `batches`, or under FSDP2, all processes must call this.
         """
         self._run.warn_if_early()
         with self._run.borrowed_model(keep=True):
@@ -154,6 +155,8 @@ class ADMMQuantizer(Optimizer):
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         packed = self._run.state_dict()
+        if in_job() and self.state:
+            persistence.announce(self.base_optimizer, packed)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed
         return packed
@@ -173,9 +176,18 @@ class ADMMQuantizer(Optimizer):
     def __repr__(self) -> str:
         run = self._run
         return (
-            f"ADMMQuantizer({run.options.method}, {len(run.layers)} weights, "
+            f"{type(self).__name__}({run.method}, {len(run.layers)} weights, "
             f"step {run.steps} of {run.options.total_steps}) around {self.base_optimizer!r}"
         )
+
+    def _wrap(self, optimizer: Optimizer) -> None:
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ADMMQuantizer):
+            raise QadmmError(f"The second argument must be a plain torch optimizer, not {type(optimizer).__name__}.")
+        self.base_optimizer = optimizer
+        super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
+
+    def _advance(self) -> None:
+        self._run.step(None)
 
     def _only_creates_state(self) -> bool:
         """torch.distributed.checkpoint steps a stateless optimizer with lr 0 and zero gradients, to see its state."""
@@ -184,7 +196,7 @@ class ADMMQuantizer(Optimizer):
         if any(group.get("lr") != 0 for group in self.param_groups):
             return False
         gradients = [p.grad for group in self.param_groups for p in group["params"] if p.grad is not None]
-        return not any(gradient.is_sparse or whole(gradient).any() for gradient in gradients)
+        return bool(gradients) and not any(gradient.is_sparse or whole(gradient).any() for gradient in gradients)
 
     def _create_base_state(self) -> None:
         self.base_optimizer.step()
@@ -192,3 +204,4 @@ class ADMMQuantizer(Optimizer):
             for name in state.keys() & {"step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer"}:
                 if isinstance(state[name], Tensor):
                     state[name].zero_()
+        persistence.announce(self.base_optimizer, self._run.state_dict())
