@@ -92,10 +92,9 @@ def measure(name, task, grid, method) -> dict:
         calibrate(model, task.batches, dict.fromkeys(task.quantized, grid), group_size=task.group_size, progress=False)
         result = {"seconds": time.perf_counter() - start, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
         return result | {"score": task.score(model)}
-    peer = method == "gptq-brevitas"
     damping, refresh = tuned(name, task, grid, DAMPINGS)
-    solve = partial(gptq.brevitas if peer else gptq.blocked, damping=damping)
-    probe, model, start = Probe(task.probed if peer else (), solve), task.model(), time.perf_counter()
+    solve = partial(gptq.brevitas if method == "gptq-brevitas" else gptq.blocked, damping=damping)
+    probe, model, start = Probe(task.probed, solve), task.model(), time.perf_counter()
     baseline(task, model, grid, task.quantized, probe, refresh)
     result = {"seconds": time.perf_counter() - start - probe.seconds, "ratios": probe.ratios}
     return result | {"score": task.score(model)}

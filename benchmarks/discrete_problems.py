@@ -21,7 +21,8 @@ def exact_optimum(Q: torch.Tensor, b: torch.Tensor, step: float = STEP, pruned: 
     """The closest lattice vector, by Schnorr-Euchner enumeration on a BKZ-reduced basis.
 
     With `pruned`, it drops a branch whose share of the squared radius exceeds its share of the coordinates by 0.35.
-    At d = 64 that loses a random direction about once in ten thousand times.
+    The result is then only the best known: that seldom loses a random direction, but it does lose the point zero,
+    which is therefore tried too.
     """
     from fpylll import BKZ, GSO, LLL, Enumeration, IntegerMatrix
 
@@ -42,4 +43,5 @@ def exact_optimum(Q: torch.Tensor, b: torch.Tensor, step: float = STEP, pruned: 
     for margin in (0.05, 0.35) if pruned else (1.0,):  # a quick pass first gives a tight radius
         pruning = [min(1.0, (size - level) / size + margin) for level in range(size)]
         radius, found = Enumeration(gso).enumerate(0, size, radius * 1.0001, 0, target=target, pruning=pruning)[0]
-    return torch.from_numpy((anchor + np.rint(found)) @ change * step)
+    x = torch.from_numpy((anchor + np.rint(found)) @ change * step)
+    return torch.zeros_like(x) if pruned and objective(Q, b, x) > 0 else x

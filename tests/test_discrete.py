@@ -58,6 +58,16 @@ def test_default_finds_the_optimum_of_the_papers_instances(size):
         assert solve_discrete(Q, b, Lattice(8)).objective == pytest.approx(best, abs=1e-4)
 
 
+def test_default_is_no_worse_than_zero():
+    """On this instance, zero beats everything that annealing and branching find."""
+    assert solve_discrete(*instance(64, 30, 3), Lattice(8)).objective <= 0
+
+
+def test_a_run_that_is_about_to_overflow_has_diverged():
+    solution = solve_discrete([[11.0]], [0.0], Lattice(1), method="pgd", penalty=1.0, starts=[1.0], iterations=150)
+    assert (solution.status, solution.x.tolist()) == ("diverged", [1])  # x is multiplied by -10 at each step
+
+
 def test_optimal_is_claimed_only_when_true():
     pytest.importorskip("fpylll")
     from qadmm.solvers.discrete.problem import Problem

@@ -20,6 +20,7 @@ _WINDOW = 50  # the paper reports the best of the last 50 iterates
 _CHECK_EVERY = 25
 _MOST_INNER_STEPS = 1000
 _TOLERANCE = 1e-10
+_BLOWN_UP = 1e100
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def run(problem: Problem, starts: Tensor, settings: Settings) -> Runs:
             history.append(method.lagrangian())
         ending = done == settings.iterations
         if ending or done % _CHECK_EVERY == 0:
-            settled, diverged = method.at_rest(*before), ~problem.f(method.state.x).isfinite()
+            settled = method.at_rest(*before)
+            diverged = ~(_norm(method.state.x) + _norm(method.state.y) < _BLOWN_UP)[..., 0]  # NaN counts
             ending = ending or (not callable(settings.penalty) and bool((settled | diverged).all()))
         if ending or done > settings.iterations - _WINDOW:
             point = problem.grid.project(method.state.y)

@@ -40,7 +40,10 @@ class Effort:
 def search(problem: Problem, effort: Effort, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return for each problem a point no worse than rounding or any `given` one, and whether it is proved best."""
     grid = problem.grid
-    known = grid.project(problem.centre if given is None else torch.cat([problem.centre, given], 1))
+    # Where b is small, zero is often the optimum, and lies in a direction that the later steps rank as unlikely.
+    known = grid.project(
+        torch.cat([problem.centre, torch.zeros_like(problem.b), *([] if given is None else [given])], 1)
+    )
     if not problem.bounded_grid and not problem.definite:
         # The infimum may be approached only far away. A faint ridge picks a point of moderate size.
         ridge = 1e-7 * problem.lipschitz - 2 * min(problem.lowest, 0)
