@@ -26,7 +26,7 @@ def run(task_name, grid, method, rate, seed, optimizer="adam", split="test"):
     key = f"{task_name}-{task.steps}-{grid}-{method}-{optimizer}-{rate}-{seed}"
 
     def measure():
-        model, start = task.start(seed), time.process_time()
+        model, start = task.start(task.start_seed or seed), time.process_time()
         try:
             (METHODS | VARIANTS)[method](task, model, grid, optimizer, rate, seed)
             refresh_batch_norm(model, task.batches(task.refresh_batches, seed))

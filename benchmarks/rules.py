@@ -4,16 +4,15 @@ import itertools
 from statistics import geometric_mean, mean, stdev
 
 import torch
-from scipy import sparse
 
 import qadmm
 from benchmarks import discrete_problems
 from benchmarks.common import print_table, remembered
 from benchmarks.tasks import TASKS
 from qadmm import solvers
-from qadmm.admm import Geometric, Residuals
-from qadmm.admm.acceleration import ACCELERATIONS, Momentum
-from qadmm.solvers.tuning import PENALTIES, initial_penalty
+from qadmm.admm import Geometric
+from qadmm.admm.acceleration import ACCELERATIONS
+from qadmm.solvers.tuning import PENALTIES
 
 SIZE, STARTS, ITERATIONS = 16, 32, 300
 RATE = 1e-2  # the best of three, for the default setting and another seed
@@ -32,37 +31,15 @@ ROWS = {
 }
 
 
-def accelerated(Q, b, starts, probability, penalty, acceleration):
-    """solve_discrete's iteration, with momentum on x and λ. Returns each start's best objective of the last 50."""
-    generator, momentum, values = torch.Generator().manual_seed(0), Momentum(acceleration), []
-    x, y, dual = starts, starts, -(starts @ Q + b)
-    last = x, dual
-    for index in range(ITERATIONS):
-        rho = penalty(index / (ITERATIONS - 1))
-        y = GRID.project(x + dual / rho).where(torch.rand(y.shape, generator=generator) < probability, y)
-        new_x = torch.linalg.solve(Q + rho * torch.eye(SIZE), rho * y - dual - b, left=False)
-        new_dual = dual + rho * (new_x - y)
-        primal, change = (new_x - y).norm(dim=1, keepdim=True), rho * (new_x - x).norm(dim=1, keepdim=True)
-        weight = momentum.weight(rho, Residuals(primal, change, primal, change))
-        x, dual, last = new_x.lerp(last[0], -weight), new_dual.lerp(last[1], -weight), (new_x, new_dual)
-        values.append(((y @ Q / 2 + b) * y).sum(1))
-    return torch.stack(values[-50:]).amin(0)
-
-
 def excess(variance, seed, method, options):
     """The median start's objective above the continuous minimum, as a multiple of the exact optimum's."""
     Q, b = discrete_problems.instance(SIZE, variance, seed)
     starts = GRID.project(10 * torch.randn(STARTS, SIZE, dtype=Q.dtype, generator=torch.Generator().manual_seed(seed)))
     unit = Q.logdet().div(SIZE).exp().item()
     options = {"penalty": Geometric(FIRST_PENALTY[method] * unit, unit)} | options
-    if options["penalty"] in PENALTIES:
-        options["penalty"] = initial_penalty(options["penalty"], sparse.csr_array(Q.numpy()), sparse.eye_array(SIZE))
-    if "acceleration" in options:
-        found = accelerated(Q, b, starts, 0.5 if method == "admm-r" else 1, **options)
-    else:
-        found = solvers.solve_discrete(
-            Q, b, GRID, method=method, starts=starts, iterations=ITERATIONS, **options
-        ).objectives
+    found = solvers.solve_discrete(
+        Q, b, GRID, method=method, starts=starts, iterations=ITERATIONS, **options
+    ).objectives
     points = torch.linalg.solve(Q, -b), discrete_problems.exact_optimum(Q, b)
     floor, optimum = (discrete_problems.objective(Q, b, point) for point in points)
     return (found.median().item() - floor) / (optimum - floor)

@@ -28,6 +28,8 @@ class Task:
     pretraining = None
     """Steps and learning rate of the float training that makes the start."""
     pretrained = True
+    start_seed = None
+    """If set, all seeds share the start that this one gives."""
     autocast = False
     decay = True
     calibration_batches = refresh_batches = 20
@@ -155,6 +157,7 @@ class Transformer(Task):
     """A pretrained two-block transformer that predicts the next byte of WikiText-2."""
 
     steps, batch_size, pretraining = 500, 16, (4000, 1e-2)
+    start_seed = 1  # pre-training varies by ten points between seeds, which would hide the methods' own spread
 
     def build(self):
         return ByteTransformer()

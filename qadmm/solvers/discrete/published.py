@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qadmm.admm.acceleration import Momentum
 from qadmm.admm.penalty import PenaltyRule, Residuals
 from qadmm.admm.updates import random_mask, soft_fraction
 from qadmm.errors import QadmmError
@@ -37,6 +38,7 @@ class Settings:
     softness: float | Tensor = 1.0
     inexactness: float = 0.1
     history: bool = False
+    acceleration: str | None = None
 
 
 class Runs(NamedTuple):
@@ -94,6 +96,8 @@ class _Method:
             rho = self._checked(penalty(0.0) if callable(penalty) else penalty)
         u = -self.f.gradient(starts) / rho
         self.state = Splitting(starts, starts, u, rho, settings.relaxation, settings.dual_step)
+        self.momentum = None if settings.acceleration is None else Momentum(settings.acceleration)
+        self.last = starts, u * rho
 
     def step(self, index: int) -> None:
         state, penalty = self.state, self.settings.penalty
@@ -102,8 +106,10 @@ class _Method:
         if self.settings.method == "pgd":
             state.x = state.y = self.grid.project_(state.x - self.f.gradient(state.x) / state.rho)
             return
-        previous = state.y
+        previous, x_before = state.y, state.x
         state.step(self._update_y, self._approximate_prox if self.settings.method == "i-admm-q" else self.f.prox)
+        if self.momentum:
+            self._extrapolate(self.momentum, x_before)
         if isinstance(penalty, PenaltyRule) and index % 10 == 9:
             self._adapt(penalty, previous)
 
@@ -147,6 +153,14 @@ class _Method:
                 break
             x = x - rate * gradient * unfinished
         return x
+
+    def _extrapolate(self, momentum: Momentum, x_before: Tensor) -> None:
+        """Momentum goes on λ and on the block that is updated last, which is x here."""
+        state, (last_x, last_dual) = self.state, self.last
+        primal, change = _norm(state.x - state.y), state.rho * _norm(state.x - x_before)
+        weight = momentum.weight(state.rho, Residuals(primal, change, primal, change))
+        self.last = x, dual = state.x, state.u * state.rho
+        state.x, state.u = x.lerp(last_x, -weight), dual.lerp(last_dual, -weight) / state.rho
 
     def _adapt(self, rule: PenaltyRule, y_before: Tensor) -> None:
         state, scale = self.state, self.problem.lipschitz

@@ -17,7 +17,7 @@ from qadmm.solvers.discrete.problem import Problem, as_tensor
 from qadmm.solvers.discrete.search import Effort, search
 from qadmm.solvers.solution import Solution, Status
 
-_ADMM = ("starts", "iterations", "history", "penalty", "relaxation", "dual_step")
+_ADMM = ("starts", "iterations", "history", "penalty", "relaxation", "dual_step", "acceleration")
 _OPTIONS = {
     "auto": ("starts", "iterations"),
     "admm-q": _ADMM,
@@ -40,6 +40,7 @@ def solve_discrete(
     penalty: float | str | published.Schedule | PenaltyRule | None = None,
     relaxation: float | None = None,
     dual_step: float | None = None,
+    acceleration: str | None = None,
     probability: float | None = None,
     softness: float | None = None,
     inexactness: float | None = None,
@@ -60,9 +61,11 @@ def solve_discrete(
         starts: How many, or the points themselves: [d], [n, d] or [problems, n, d].
         iterations: The most for each start.
         penalty: ρ as a number, a function of the progress from 0 to 1, or a rule ("he", "wohlberg", "spectral" or an
-            object from `qadmm.admm.penalty`). The default is just large enough for the paper's proofs.
+            object from `qadmm.admm.penalty`), or a constant by name ("ghadimi", "di_cairano", "acary", "normal").
+            The default is just large enough for the paper's proofs.
         relaxation: Over-relaxation α in (0, 2]. The default is 1.
         dual_step: The dual step's length as a multiple of ρ. The default is 1.
+        acceleration: Nesterov's momentum: "nesterov", "restart" or "fast". It can make ADMM-R diverge.
         probability: ADMM-R's chance p of updating each coordinate. The default is 0.5.
         softness: ADMM-S's weight β on the distance to the grid. The default is ρ√d times a quarter step.
         inexactness: I-ADMM-Q's relative error γ in the x-update. The default is 0.1.
@@ -72,6 +75,7 @@ def solve_discrete(
     numbers = {
         "relaxation": relaxation,
         "dual_step": dual_step,
+        "acceleration": acceleration,
         "probability": probability,
         "softness": softness,
         "inexactness": inexactness,
@@ -86,7 +90,7 @@ def solve_discrete(
     if method == "gd-proj":
         return _solve_by_rounding(problem)
     points = _starting_points(problem, starts, generator)
-    rho = published.safe_penalty(problem, method) if penalty is None else _penalty(penalty, method)
+    rho = published.safe_penalty(problem, method) if penalty is None else _penalty(problem, penalty, method)
     if method == "admm-s":
         options.setdefault("softness", _default_softness(problem, rho))
     settings = published.Settings(method, rho, iterations or 3000, generator, history=history, **options)
@@ -131,7 +135,9 @@ def _check_options(method: str, numbers: dict[str, Any], **others: Any) -> None:
             raise QadmmError(f"{name} must be a positive integer, not {value!r}.")
 
 
-def _penalty(penalty: Any, method: str) -> float | published.Schedule | PenaltyRule:
+def _penalty(problem: Problem, penalty: Any, method: str) -> float | published.Schedule | PenaltyRule:
+    if isinstance(penalty, str) and penalty in ("ghadimi", "di_cairano", "acary", "normal"):
+        return _named_penalty(problem, penalty)
     if isinstance(penalty, Real) or (isinstance(penalty, Tensor) and penalty.numel() == 1):
         return float(penalty)
     if callable(penalty):
@@ -141,6 +147,17 @@ def _penalty(penalty: Any, method: str) -> float | published.Schedule | PenaltyR
             f"PGD has no residuals to adapt to, so its penalty is a number or a schedule, not {penalty!r}."
         )
     return as_rule(penalty)
+
+
+def _named_penalty(problem: Problem, name: str) -> float:
+    """Acary et al.'s initial penalties for the constraint x = y, where Ghadimi's and Di Cairano's coincide."""
+    if name == "normal":
+        return 1.0
+    if name == "acary":
+        return float(torch.linalg.matrix_norm(problem.f.matrix, 1)) or 1.0
+    if not problem.definite:
+        raise QadmmError(f"The penalty {name!r} needs a positive definite Q.")
+    return math.sqrt(problem.lowest * problem.lipschitz)
 
 
 def _spacing(grid: Grid) -> float:
