@@ -137,6 +137,19 @@ def _an_idle_rank_keeps_its_weights_and_dual():
     assert seen == [[True, True, False, True], [True, False, True, False]][dist.get_rank()]
 
 
+def _the_dual_shrinks_with_the_learning_rate():
+    duals = []
+    for factor in (1, 0.25, 100):
+        model, optimizer = build(blocks=CyclicBlocks(2))
+        train(model, optimizer, range(LENGTH * (2 - dist.get_rank())))
+        optimizer.param_groups[0]["lr"] *= factor
+        train(model, optimizer, range(LENGTH))  # this rank sits out
+        duals.append(optimizer.state_dict()["state"][0]["admm0_consensus_dual"].clone())
+        train(model, optimizer, range(LENGTH * dist.get_rank()))
+    assert duals[0].any()
+    assert_identical([duals[0], 4 * duals[1], duals[2]])
+
+
 def _resuming_is_exact():
     for method, inside in zip(METHODS * 2, [False] * 3 + [True] * 3, strict=True):
         (model, optimizer), file = build(method=method, blocks=RULES[2]), io.BytesIO()
@@ -174,6 +187,7 @@ def _rounds():
     _ranks_differ_but_share_one_discrete_model()
     _one_collective_per_round()
     _an_idle_rank_keeps_its_weights_and_dual()
+    _the_dual_shrinks_with_the_learning_rate()
     _resuming_is_exact()
     _an_overflow_on_one_rank_keeps_the_rounds_aligned()
 

@@ -35,7 +35,7 @@ from qadmm.training.run import Run
 from qadmm.weights import GridSpec, GroupSize, QuantizedWeight
 from qadmm.weights.batches import batch_norms
 
-DEFAULTS = {"proximal": (0.3, 1.0), "admm-q": (1e-2, 1.0), "linearized": (1.0, 1.0)}
+DEFAULTS = {"proximal": (0.3, 1.0), "admm-q": (1e-2, 1.0), "linearized": (0.3, 1.0)}
 """Each method's ρ and dual step."""
 
 
@@ -73,6 +73,8 @@ class ConsensusRun(Run):
         self.rank, self.count = dist.get_rank(group), dist.get_world_size(group)
         self.trainable = self._trainable()
         self.flat: dict[str, Tensor] = {}
+        self.rates = self._rates()
+        """Each group's learning rate at the end of the last round."""
 
     @property
     def active(self) -> bool:
@@ -175,6 +177,8 @@ class ConsensusRun(Run):
             raise QadmmError("Parameters were frozen, unfrozen or added during consensus training, which fixes them.")
         if self.rank in self._chosen(self.steps - 1):
             self._end_local_round(self.steps - 1)
+        if self.method == "proximal":
+            self._follow_rates()
         if last or self.count in self._chosen():
             self._exchange(self._penalty(self.steps))
         self._start_round()
@@ -189,6 +193,16 @@ class ConsensusRun(Run):
                 x.copy_(linearized_step(variable.shared, gradient, dual, rho, 1 / rate if rate else math.inf))
                 gradient.zero_()
             dual.copy_(dual_update(dual, x, variable.shared, rho, self.dual_step))
+
+    def _follow_rates(self) -> None:
+        """Here λ offsets a round's steps, so it must shrink with them. It never grows, since a rate may jump from 0."""
+        old, self.rates = self.rates, self._rates()
+        factors = torch.where(self.rates < old, self.rates / old, 1.0).tolist()
+        for variable, (group, _) in zip(self._parameters(), self.trainable, strict=True):
+            variable.buffers["dual"].mul_(factors[group])
+
+    def _rates(self) -> Tensor:
+        return torch.tensor([float(group.get("lr") or 0) for group in self.base.param_groups], device="cpu")
 
     def _exchange(self, rho: float) -> None:
         """The round's only communication. Idle ranks add what they held when they last took part."""
@@ -275,7 +289,7 @@ class ConsensusRun(Run):
         return [*self._mesh(), self.group]
 
     def _own_state(self) -> dict[str, Tensor]:
-        return {f"consensus_{name}": tensor for name, tensor in self.flat.items()}
+        return {f"consensus_{name}": tensor for name, tensor in (self.flat | {"rates": self.rates}).items()}
 
     def _identity(self) -> dict[str, int]:
         method = list(DEFAULTS).index(self.method)
