@@ -13,13 +13,14 @@ from torch.distributed import checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor.parallel import RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
 import qadmm
 from qadmm.distributed import whole
-from tests import ranks
-from tests.networks import Conv1D, batch, loss, small_mlp
+from tests import networks, ranks
+from tests.networks import Conv1D, Zoo, batch, loss, small_mlp
 from tests.ranks import assert_identical, codes_and_scales, everyones
 
 STEPS = 12
@@ -95,6 +96,14 @@ def _ddp_matches_one_process():
         assert_identical(everyones(codes_and_scales(optimizer.finalize())))
 
 
+def _the_base_optimizer_may_be_sharded():
+    model = awkward()
+    base = ZeroRedundancyOptimizer(model.parameters(), torch.optim.Adam, lr=0.02)
+    optimizer = qadmm.ADMMQuantizer(model, base, "binary", STEPS)
+    train(DistributedDataParallel(model), optimizer)
+    assert_match(optimizer, reference(awkward()))
+
+
 def _ddp_shares_a_calibrated_start():
     for method in ("proximal", "admm-r"):
         model = DistributedDataParallel(small_mlp())
@@ -140,6 +149,7 @@ def test_ddp(tmp_path):
 
 def _ddp(folder):
     _ddp_matches_one_process()
+    _the_base_optimizer_may_be_sharded()
     _ddp_shares_a_calibrated_start()
     _batch_norm_is_refreshed_from_all_ranks(folder)
     _one_rank_may_finalize_and_save_under_ddp(folder)
@@ -181,6 +191,19 @@ def _calibration_before_or_after_sharding():
     assert_match(optimizer, expected)
 
 
+def _every_kind_of_layer_may_be_sharded():
+    results, mesh = [], init_device_mesh("cpu", (2,))
+    for sharded in (False, True):
+        torch.manual_seed(0)
+        model = Zoo().double().to(memory_format=torch.contiguous_format)
+        for part in (model.attention, [model.conv, model.batch_norm, model.up], model) if sharded else ():
+            fully_shard(part, mesh=mesh)
+        optimizer = quantizer(model, grid="int2", group_size=5, calibration=[batch(model, 0)])
+        networks.train(model, optimizer, range(STEPS))
+        results.append(codes_and_scales(optimizer.finalize()))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-6)
+
+
 def _validation_leaves_training_alone():
     results = []
     for validate in (False, True):
@@ -205,6 +228,7 @@ def test_fsdp2_with_calibration_mixed_precision_and_a_frozen_weight():
 
 def _fsdp_extras():
     _calibration_before_or_after_sharding()
+    _every_kind_of_layer_may_be_sharded()
     _validation_leaves_training_alone()
 
 
