@@ -1,6 +1,6 @@
 """Time and memory of a whole training step on Huang et al.'s 4096-wide MLP: python -m benchmarks.step_cost
 
-The methods take turns, a round of steps each, so that a drift in the machine's speed hits all alike.
+The methods take turns, a few steps each, so that a drift in the machine's speed hits all alike.
 """
 
 import argparse
@@ -23,7 +23,8 @@ def tensor_bytes(optimizer):
 
 
 class Contender:
-    def __init__(self, wrap, penalty_in_loss=False):
+    def __init__(self, wrap, turn=2, penalty_in_loss=False):
+        self.turn = turn
         torch.manual_seed(0)
         self.model = mlp([4096] * 3, input_dropout=0.2, dropout=0.5)
         base = base_optimizer(self.model, "adam", 1e-3)
@@ -31,16 +32,16 @@ class Contender:
         self.optimizer, self.times = wrap(self.model, base), []
         self.held = [(w.detach().sign(), torch.zeros_like(w)) for w in self.weights] if penalty_in_loss else []
 
-    def run(self, inputs, labels):
+    def run(self, inputs, labels, steps):
         start = time.perf_counter()
-        for _ in range(ROUND_LENGTH):
+        for _ in range(steps):
             self.optimizer.zero_grad()
             loss = functional.cross_entropy(self.model(inputs), labels)
             for x, (y, u) in zip(self.weights, self.held, strict=False):
                 loss = loss + 1e-3 / 2 * (x - y + u).square().sum()
             loss.backward()
             self.optimizer.step()
-        self.times.append((time.perf_counter() - start) / ROUND_LENGTH)
+        self.times.append((time.perf_counter() - start) / steps)
 
     def state_bytes(self):
         return tensor_bytes(self.optimizer) + sum(y.nbytes + u.nbytes for y, u in self.held)
@@ -48,25 +49,25 @@ class Contender:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    rounds = parser.parse_args().rounds
-    steps = ROUND_LENGTH * (rounds + 1)
+    parser.add_argument("--turns", type=int, default=4)
+    turns = parser.parse_args().turns
+    steps = ROUND_LENGTH * turns + 1
 
-    def ours(grid, **options):
-        return Contender(lambda model, base: qadmm.ADMMQuantizer(model, base, grid, steps, **options))
+    def ours(grid, turn=ROUND_LENGTH, **options):
+        return Contender(lambda model, base: qadmm.ADMMQuantizer(model, base, grid, steps, **options), turn)
 
     contenders = {
-        "float, fused Adam": Contender(lambda _, base: base),
+        "float, fused Adam": Contender(lambda _, base: base, 6),
         "qadmm, binary": ours("binary"),
         "qadmm, int4 in groups of 64": ours("int4", group_size=64),
-        "qadmm, ADMM-Q as published": ours("sign", method="admm-q", round_length=590),
+        "qadmm, ADMM-Q as published": ours("sign", 2, method="admm-q", round_length=590),
         "penalty in the loss, by autograd": Contender(lambda _, base: base, penalty_in_loss=True),
         "torchao PARQ, binary": Contender(lambda _, base: torchao_optimizer(base, "binary", "parq", steps)),
     }
     inputs, labels = torch.rand(512, 784), torch.randint(10, (512,))
-    for _ in range(rounds + 1):  # the first round makes the state and is not counted
+    for turn in range(turns + 1):  # the first step makes the state and is not counted
         for contender in contenders.values():
-            contender.run(inputs, labels)
+            contender.run(inputs, labels, contender.turn if turn else 1)
     plain = contenders["float, fused Adam"]
     count, rows = sum(weight.numel() for weight in plain.weights), []
     for name, contender in contenders.items():

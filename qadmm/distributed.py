@@ -28,6 +28,13 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "placements")
 
 
+def refuse_sharded(model: nn.Module, action: str) -> None:
+    if isinstance(model, nn.Module) and any(map(is_sharded, model.parameters())):
+        raise QadmmError(
+            f"{action} takes a model that is not sharded. Use a whole copy, or call it before fully_shard."
+        )
+
+
 def local(tensor: Any) -> Tensor:
     """This process's part of a tensor, sharing its memory."""
     return tensor.detach().to_local() if is_sharded(tensor) else tensor.detach()

@@ -362,11 +362,23 @@ def _unsupported_wrappers_are_refused():
         optimizer.step()
 
 
+def _calls_that_need_whole_weights_say_so(folder):
+    model = shard(small_mlp())
+    for call in (
+        lambda: qadmm.load(model, folder / "absent"),
+        lambda: qadmm.calibrate(model, [batch(model, 0)]),
+        lambda: qadmm.export_onnx(model, {}, batch(model, 0)[0], folder / "absent"),
+    ):
+        with pytest.raises(qadmm.QadmmError, match="not sharded"):
+            call()
+
+
 def test_faults_are_named_on_every_rank(tmp_path):
     ranks.run(2, _faults, tmp_path)
 
 
 def _faults(folder):
+    _calls_that_need_whole_weights_say_so(folder)
     _disagreements_are_named()
     _a_failure_on_one_rank_is_raised_on_all(folder)
     _unsupported_wrappers_are_refused()

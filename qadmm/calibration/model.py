@@ -11,6 +11,7 @@ from qadmm.calibration.layer import continuous_solution, solve_layer
 from qadmm.calibration.passes import Forward, observable
 from qadmm.calibration.statistics import Statistics
 from qadmm.calibration.sweep import LayerSolver, Sweep
+from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError
 from qadmm.weights import GridSpec, GroupSize, QuantizedWeight, Target, check_finite, select
 from qadmm.weights.batches import batch_norms, refresh_batch_norm
@@ -44,6 +45,7 @@ def calibrate(
         group_size: Inputs per scale. The default is one scale per output channel.
         progress: Whether to show a progress bar.
     """
+    refuse_sharded(model, "calibrate")
     return calibrate_targets(model, batches, select(model, grid, group_size), progress=progress)
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from qadmm.distributed import is_sharded, mesh_groups, reshard, together, whole
+from qadmm.distributed import is_sharded, mesh_groups, refuse_sharded, reshard, together, whole
 from qadmm.errors import QadmmError, listed
 from qadmm.export import packed_file
 from qadmm.export.packed.filling import fill
@@ -38,6 +38,7 @@ def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = Fa
     device. Linear layers then run on integer kernels, which round their inputs and outputs to bfloat16. With `exact`
     they dequantize on each use instead, as other layers do. `packed_layers` tells which path each weight took.
     """
+    refuse_sharded(model, "load")
     with torch.device("cpu"):  # the caller may still be inside `with torch.device("meta")`
         contents = packed_file.read(path)
         state = plain_state(model)

@@ -64,11 +64,11 @@ class Grid(ABC):
         It is flat at each level, and a ramp covers the middle `softness` of each gap. At 1 it only clips.
         """
         low, high = self.bounds
-        origin = low if math.isfinite(low) else 0.0
-        z.clamp_(low, high).sub_(origin).div_(self.spacing)
-        below = z.floor()
-        z.sub_(below).sub_(0.5).div_(softness).add_(0.5).clamp_(0, 1)
-        return z.add_(below).mul_(self.spacing).add_(origin)
+        spacing = self.spacing
+        first_gap = (low if math.isfinite(low) else 0.0) + spacing / 2
+        z.clamp_(low, high).sub_(first_gap)
+        gap = z.round() if spacing == 1 else (z / spacing).round_().mul_(spacing)
+        return z.sub_(gap).mul_(softness.reciprocal()).clamp_(-spacing / 2, spacing / 2).add_(gap).add_(first_gap)
 
     def project(self, z: Tensor) -> Tensor:
         """Return argmin |a - z| over the levels a, for each element."""

@@ -75,7 +75,7 @@ class Run:
         torch.manual_seed(self.config.seed)
         model = build_model(self.config.model, self.classes, self.data.input_shape).float().to(self.hardware.device)
         if not is_user_code(self.config.model.name or ""):  # faster convolutions, but it breaks code that calls view()
-            model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            model.to(memory_format=torch.channels_last)
         return model
 
     def _check_model(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, require
 from qadmm.files import PathLike
 from qadmm.weights import QuantizedWeight, check_finite, check_on_grid, named_tensors
@@ -39,6 +40,7 @@ def export_onnx(
     tensors = named_tensors(model)
     if hollow := [name for name, tensor in tensors.items() if tensor.is_meta]:
         raise QadmmError(f"{listed(hollow)} is on the meta device and has no values to export.")
+    refuse_sharded(model, "export_onnx")
     check_on_grid(tensors, weights)
     check_finite((name, tensor) for name, tensor in tensors.items() if isinstance(tensor, nn.Parameter))
     initializers.check_low_bit(weights)
