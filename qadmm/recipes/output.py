@@ -24,13 +24,7 @@ class Output:
         if resume and overwrite:
             raise QadmmError("Give --resume or --overwrite, not both.")
         if folder is None:
-            names = (Path("runs", f"{command}-{n}" if n > 1 else command) for n in itertools.count(1))
-            last = Path("runs", command)
-            for folder in names:
-                if not cls(folder).results():
-                    return cls(last if resume or overwrite else folder)
-                last = folder
-        assert folder is not None
+            return cls._numbered(command, reuse=resume or overwrite)
         if folder.exists() and not folder.is_dir():
             raise QadmmError(f"The output folder {folder} is a file.")
         output = cls(folder)
@@ -40,6 +34,14 @@ class Output:
                 "Give --resume to go on with that run, --overwrite to replace it, or another --out."
             )
         return output
+
+    @classmethod
+    def _numbered(cls, command: str, reuse: bool) -> "Output":
+        last = free = cls(Path("runs", command))
+        numbers = itertools.count(2)
+        while free.results():
+            last, free = free, cls(Path("runs", f"{command}-{next(numbers)}"))
+        return last if reuse else free
 
     @property
     def model(self) -> Path:
