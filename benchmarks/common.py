@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import tarfile
 from pathlib import Path
 
@@ -61,6 +62,13 @@ def remembered(benchmark: str, key: str, measure):
         with atomic_write(path) as partial:
             partial.write_text(json.dumps(result))
     return json.loads(path.read_text())
+
+
+def spread(values) -> str:
+    """Mean ± standard deviation, or nothing if a value is missing."""
+    if None in values:
+        return ""
+    return f"{statistics.mean(values):.2f}" + (f" ± {statistics.stdev(values):.2f}" if len(values) > 1 else "")
 
 
 def print_table(header, rows) -> None:

@@ -13,11 +13,11 @@ from qadmm.training import proximal
 from qadmm.weights import select
 
 
-def base_optimizer(model, name, rate):
+def base_optimizer(model, name, rate, weight_factor=1):
     """The first group holds the weights that every method quantizes."""
     weights = [target.parameter for target in select(model, "binary")]
     others = [p for p in model.parameters() if all(p is not weight for weight in weights)]
-    return OPTIMIZERS[name]([{"params": weights}, {"params": others}], rate)
+    return OPTIMIZERS[name]([{"params": weights, "lr": weight_factor * rate}, {"params": others}], rate)
 
 
 def train_float(task, model, grid, optimizer, rate, seed):
@@ -33,13 +33,12 @@ def train_qadmm(task, model, grid, optimizer, rate, seed, calibrate=True, **opti
     quantizer.finalize()
 
 
-def torchao_optimizer(base, grid, kind, steps):
+def torchao_optimizer(base, grid, kind, hard):
     """torchao's QuantOptimizer with least-squares levels per channel. At 2 bits they need not be evenly spaced."""
     logging.disable(logging.WARNING)
     from torchao.prototype.parq import optim, quant
 
     base.param_groups[0]["quant_bits"] = {"binary": 1, "ternary": 0, "int2": 2}[grid]
-    hard = int(0.8 * steps)
     maps = {
         "ste": optim.ProxHardQuant(),
         "parq": optim.ProxPARQ(0, hard),
@@ -48,12 +47,12 @@ def torchao_optimizer(base, grid, kind, steps):
     return optim.QuantOptimizer(base, quant.LSBQuantizer(), maps[kind], quant_per_channel=True)
 
 
-def train_torchao(task, model, grid, optimizer, rate, seed, kind):
-    base = base_optimizer(model, optimizer, rate)
-    task.train(model, torchao_optimizer(base, grid, kind, task.steps), base, task.steps, seed)
+def train_torchao(task, model, grid, optimizer, rate, seed, kind, hard_from=0.8, weight_factor=1):
+    base = base_optimizer(model, optimizer, rate, weight_factor)
+    task.train(model, torchao_optimizer(base, grid, kind, int(hard_from * task.steps)), base, task.steps, seed)
 
 
-def train_brevitas(task, model, grid, optimizer, rate, seed):
+def train_brevitas(task, model, grid, optimizer, rate, seed, weight_factor=1):
     """For the MLPs: QuantLinear with a learned scale per channel. Its narrow 2-bit range is ternary."""
     from brevitas.core.scaling import ScalingImplType
     from brevitas.inject.enum import QuantType, StatsOp
@@ -73,7 +72,7 @@ def train_brevitas(task, model, grid, optimizer, rate, seed):
             with torch.no_grad():
                 model[index].weight.copy_(layer.weight)
                 model[index].bias.copy_(layer.bias)
-    base = OPTIMIZERS[optimizer](model.parameters(), rate)
+    base = base_optimizer(model, optimizer, rate, weight_factor)
     task.train(model, base, base, task.steps, seed)
 
 

@@ -6,7 +6,6 @@ Every run resumes from its last checkpoint. The row "ours" is the default of `qa
 import argparse
 import contextlib
 import io
-import statistics
 
 import torch
 
@@ -63,12 +62,6 @@ def measure(row, width, seed):
     return report.read(Output(folder))
 
 
-def spread(values):
-    if None in values:
-        return ""
-    return f"{statistics.mean(values):.2f}" + (f" ± {statistics.stdev(values):.2f}" if len(values) > 1 else "")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(PAPER), metavar="ROW", help=", ".join(PAPER))
@@ -78,7 +71,7 @@ def main():
     table = []
     for row in options.rows:
         runs = [measure(row, options.width, seed) for seed in range(options.seeds)]
-        scores = [spread([run[key] for run in runs]) for key in ("accuracy", "float_accuracy")]
+        scores = [common.spread([run[key] for run in runs]) for key in ("accuracy", "float_accuracy")]
         table.append([row, PAPER[row], *scores, f"{runs[0]['quantized_weights']:,}"])
     common.print_table(["Row", "Paper", "Here", "Float start", "Weights"], table)
 

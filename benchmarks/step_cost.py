@@ -62,7 +62,7 @@ def main():
         "qadmm, int4 in groups of 64": ours("int4", group_size=64),
         "qadmm, ADMM-Q as published": ours("sign", 2, method="admm-q", round_length=590),
         "penalty in the loss, by autograd": Contender(lambda _, base: base, penalty_in_loss=True),
-        "torchao PARQ, binary": Contender(lambda _, base: torchao_optimizer(base, "binary", "parq", steps)),
+        "torchao PARQ, binary": Contender(lambda _, base: torchao_optimizer(base, "binary", "parq", int(0.8 * steps))),
     }
     inputs, labels = torch.rand(512, 784), torch.randint(10, (512,))
     for turn in range(turns + 1):  # the first step makes the state and is not counted
