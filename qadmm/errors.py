@@ -30,6 +30,12 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def refuse_newer(subject: str, version: int, newest: int) -> None:
+    """`subject` is the start of a sentence that goes on with the version."""
+    if version > newest:
+        raise QadmmError(f"{subject} {version}, and this qadmm reads up to {newest}. Upgrade qadmm.")
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

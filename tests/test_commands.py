@@ -2,11 +2,13 @@
 
 import gzip
 import json
+import shutil
 import signal
 import struct
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -119,6 +121,18 @@ def test_damaged_idx_files(tmp_path, suffix, damage, message):
     text = error("mnist", "--data", "data")
     assert message in text and file.name in text
     assert not (tmp_path / "runs").exists()
+
+
+def test_the_files_of_a_released_run_still_open(tmp_path):
+    released, folder = Path(__file__).parent / "released", tmp_path / "old"
+    folder.mkdir()
+    shutil.copy(released / "checkpoint-v1.pt", folder / "checkpoint.pt")
+    output = run("mnist", "--config", released / "config-v1.toml", "--out", folder, "--resume")
+    assert "Resuming quantized training at step 39" in output
+    expected = json.loads((released / "report-v1.json").read_text())
+    assert report(folder)["accuracy"] == pytest.approx(expected["accuracy"], abs=3)
+    shutil.copy(released / "report-v1.json", folder / "report.json")
+    assert "48.05%" in run("mnist", "--out", folder, "--resume")
 
 
 def test_no_result_is_overwritten_unasked(tmp_path):

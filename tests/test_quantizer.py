@@ -69,6 +69,43 @@ def test_training_beats_rounding_a_float_run(kind):
     assert losses["proximal"] < 0.8 * losses["gd-proj"]
 
 
+def gain_of(optimizer):
+    return optimizer.state_dict()["state"][0]["admm0_softness"].imag.item()
+
+
+def test_the_gain_makes_up_for_a_low_learning_rate():
+    losses = []
+    for max_gain in (None, 1):
+        torch.manual_seed(0)
+        model = small_mlp()
+        base = torch.optim.Adam(model.parameters(), 3e-4)
+        optimizer = qadmm.ADMMQuantizer(model, base, "binary", 200, max_gain=max_gain)
+        train(model, optimizer, range(200))
+        optimizer.finalize(batch(model, step) for step in range(10))
+        losses.append(loss(model.eval(), 999))
+    assert losses[0] < 0.7 * losses[1]
+
+
+def test_the_gain_follows_a_warm_up_but_not_a_decay():
+    model = small_mlp()
+    optimizer, gains = wrap(model), []
+    for rate in (0, 1e-6, 2e-3, 1e-6, 1.0):
+        optimizer.param_groups[0]["lr"] = rate
+        train(model, optimizer, range(8))
+        gains.append(gain_of(optimizer))
+    assert gains[:2] == [0, 10] and 1 < gains[2] == gains[3] < 10 and gains[4] == 1
+
+
+def test_rows_that_stand_still_do_not_raise_the_gain():
+    model = nn.Embedding(1000, 8)
+    optimizer = qadmm.ADMMQuantizer(model, torch.optim.SGD(model.parameters(), 0.1), "binary", 100)
+    for _ in range(8):
+        optimizer.zero_grad()
+        model(torch.tensor([3])).sum().backward()
+        optimizer.step()
+    assert gain_of(optimizer) == 1
+
+
 @pytest.mark.parametrize("grid", ["binary", "ternary", "int4"])
 def test_a_layer_that_starts_at_zero_learns(grid):
     model = small_mlp()
@@ -212,6 +249,8 @@ def test_weights_loaded_after_wrapping_are_the_start():
         ({"method": "pgd", "penalty": 1.0}, "no use for penalty"),
         ({"method": "admm-r", "update_probability": 2}, "at most 1"),
         ({"penalty": -1.0}, "positive"),
+        ({"max_gain": 0.5}, "at least 1"),
+        ({"method": "admm-q", "max_gain": 2}, "no use for max_gain"),
         ({"relaxation": 3}, "relaxation"),
         ({"calibration": []}, "no batches"),
     ],

@@ -9,6 +9,8 @@ import pytest
 import torch
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.distributed import checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.optim import lr_scheduler
 
 import qadmm
@@ -27,16 +29,16 @@ SETTINGS = [
 ]
 
 
-def build(dtype=torch.float32, seed=0, fused=None, **options):
+def build(dtype=torch.float32, seed=0, fused=None, rate=0.02, **options):
     torch.manual_seed(seed)
     model = small_mlp().to(dtype)
-    base = torch.optim.Adam(model.parameters(), 0.02, fused=fused)
+    base = torch.optim.Adam(model.parameters(), rate, fused=fused)
     return model, qadmm.ADMMQuantizer(model, base, **{"grid": "binary", "total_steps": 24} | options)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("stop", [0, 7, 22])
-@pytest.mark.parametrize("options", [*SETTINGS, {"method": "admm-q", "inexactness": 500.0}], ids=str)
+@pytest.mark.parametrize("options", [*SETTINGS, {"method": "admm-q", "inexactness": 500.0}, {"rate": 0.002}], ids=str)
 def test_a_resumed_run_is_bit_identical(dtype, stop, options):
     def parts(seed):
         model, optimizer = build(dtype, seed, **options)
@@ -57,11 +59,31 @@ def test_a_resumed_run_is_bit_identical(dtype, stop, options):
     assert_same(resumed[0], model.state_dict())
 
 
-def test_a_version_1_checkpoint_still_resumes():
-    saved = torch.load(Path(__file__).parent / "released/optimizer-v1.pt", weights_only=True)
+def _load_through_distributed_checkpoint(model, optimizer, packed, folder):
+    names = [name for name, _ in model.named_parameters()]
+    by_name = {
+        "state": {names[key]: entry for key, entry in packed["state"].items()},
+        "param_groups": [packed["param_groups"][0] | {"params": names}],
+    }
+    dcp.save(by_name, checkpoint_id=folder, no_dist=True)
+    live = get_optimizer_state_dict(model, optimizer)
+    dcp.load(live, checkpoint_id=folder, no_dist=True)
+    set_optimizer_state_dict(model, optimizer, live)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("distributed", [False, True])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_still_resumes(version, distributed, tmp_path):
+    saved = torch.load(Path(__file__).parent / f"released/optimizer-v{version}.pt", weights_only=True)
     model, optimizer = build(grid="ternary")
     model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
+    if distributed:
+        _load_through_distributed_checkpoint(model, optimizer, saved["optimizer"], tmp_path)
+    else:
+        optimizer.load_state_dict(saved["optimizer"])
+    softness = optimizer.state_dict()["state"][0]["admm0_softness"]
+    assert softness.real == 1 and (softness.imag == 1 if version == 1 else softness.imag > 2)
     with optimizer.quantized():
         assert_same(model, saved["quantized"])
     train(model, optimizer, range(10, 24))

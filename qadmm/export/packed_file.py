@@ -14,7 +14,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, refuse_newer
 from qadmm.export import bits
 from qadmm.files import PathLike, atomic_write
 from qadmm.grids import Binary, Int, grid_from_json, grid_to_json
@@ -120,8 +120,7 @@ def _check_version(metadata: dict[str, str], path: PathLike) -> None:
     version = metadata.get("version", "")
     if metadata.get("format") != "qadmm" or not version.isdecimal():
         raise QadmmError(f"{path} is a safetensors file, but not one that qadmm.save wrote.")
-    if int(version) > VERSION:
-        raise QadmmError(f"{path} has format version {version}, and this qadmm reads up to {VERSION}. Upgrade qadmm.")
+    refuse_newer(f"{path} has format version", int(version), VERSION)
 
 
 def _digits(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from qadmm.errors import QadmmError, unknown
+from qadmm.errors import QadmmError, refuse_newer, unknown
 from qadmm.grids import as_grid
 from qadmm.training.options import METHODS
 
@@ -73,6 +73,7 @@ class QuantizeConfig(_Section):
     dual_step: NonNegativeFloat | None = None
     relaxation: Annotated[float, Field(gt=0, le=2)] | None = None
     round_epochs: PositiveFloat | None = None
+    max_gain: Annotated[float, Field(ge=1)] | None = None
     update_probability: Annotated[float, Field(gt=0, le=1)] | None = None
     soft_weight: PositiveFloat | None = None
     calibration_images: NonNegativeInt = 1024
@@ -129,8 +130,8 @@ def read(file: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = " Write Windows paths in 'single quotes'." if "escape" in str(error) or "hex" in str(error) else ""
         raise QadmmError(f"{path} is not valid TOML: {error}.{hint}") from error
-    if isinstance(version := settings.get("version"), int) and version > VERSION:
-        raise QadmmError(f"{path} has config version {version}, and this qadmm reads up to {VERSION}. Upgrade qadmm.")
+    if isinstance(version := settings.get("version"), int):
+        refuse_newer(f"{path} has config version", version, VERSION)
     for section, key in (("data", "path"), ("model", "checkpoint"), ("model", "name")):
         table = settings.get(section)
         if isinstance(table, dict) and isinstance(table.get(key), str) and (key != "name" or ".py:" in table[key]):

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, refuse_newer
 from qadmm.files import atomic_write
 from qadmm.recipes.checkpoints import read_checkpoint
 
@@ -83,11 +83,8 @@ class Output:
     def load_checkpoint(self) -> dict[str, Any]:
         state = read_checkpoint(self.checkpoint)
         version = state.get("version") if isinstance(state, dict) else None
-        if isinstance(version, int) and version > CHECKPOINT_VERSION:
-            raise QadmmError(
-                f"{self.checkpoint} has version {version}, and this qadmm reads up to {CHECKPOINT_VERSION}. "
-                "Upgrade qadmm."
-            )
+        if isinstance(version, int):
+            refuse_newer(f"{self.checkpoint} has version", version, CHECKPOINT_VERSION)
         if version is None or not {"config", "model", "record"} <= state.keys():
             raise QadmmError(f"{self.checkpoint} is not a checkpoint that a qadmm command wrote.")
         return state

@@ -115,6 +115,7 @@ class Run:
             dual_step=settings.dual_step,
             relaxation=settings.relaxation,
             round_length=max(1, round(settings.round_epochs * loop.steps_per_epoch)) if settings.round_epochs else None,
+            max_gain=settings.max_gain,
             update_probability=settings.update_probability,
             soft_weight=settings.soft_weight,
             seed=self.config.seed,

@@ -65,7 +65,9 @@ class ConsensusRun(Run):
         group: Any,
     ) -> None:
         """`rounds` holds the consensus's own settings. The published methods need no local one but rounding."""
-        inner = Options("proximal" if method == "proximal" else "gd-proj", rounds.total_steps)
+        inner = Options("gd-proj", rounds.total_steps)
+        if method == "proximal":  # each rank would fit another gain, and so count for more or less in the mean
+            inner = Options(method, rounds.total_steps, max_gain=1)
         super().__init__(model, base, grid, group_size, inner)
         self.method, self.rounds, self.blocks, self.group = method, rounds, blocks, group
         self.length = int(rounds.round_length or 1)

@@ -32,7 +32,7 @@ class Layer:
     - anchor: x at the start of the round, for the inexactness test
 
     and, the same on every process: scales, zero_points, penalty (an adaptive ρ), softness (that of
-    the run's start) and change (see `Piece.set_codes`).
+    the run's start), gain (see `proximal`) and change (see `Piece.set_codes`).
     """
 
     def __init__(self, target: Target, index: int) -> None:

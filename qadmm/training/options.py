@@ -12,7 +12,7 @@ Penalty = float | Callable[[float], float] | str | PenaltyRule
 
 _ADMM = ("penalty", "dual_step", "relaxation", "round_length")
 METHODS = {
-    "proximal": _ADMM,
+    "proximal": (*_ADMM, "max_gain"),
     "admm-q": (*_ADMM, "inexactness"),
     "admm-r": (*_ADMM, "inexactness", "update_probability"),
     "admm-s": (*_ADMM, "inexactness", "soft_weight"),
@@ -37,6 +37,7 @@ class Options:
     update_probability: float | None = None
     soft_weight: float | None = None
     seed: int = 0
+    max_gain: float | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -54,6 +55,8 @@ class Options:
                 raise QadmmError(f"{name} must be positive and finite, not {value!r}.")
         if (self.update_probability or 1) > 1:
             raise QadmmError(f"update_probability must be at most 1, not {self.update_probability!r}.")
+        if self.max_gain is not None and not (_is_positive(self.max_gain) and self.max_gain >= 1):
+            raise QadmmError(f"max_gain must be finite and at least 1, not {self.max_gain!r}.")
         if self.method == "admm-s" and self.soft_weight is None:
             raise QadmmError(
                 "ADMM-S needs soft_weight, its β. y is at most β/ρ from x + λ/ρ, over all weights together."

@@ -4,6 +4,9 @@ The result has only `state` and `param_groups`, with only tensors and numbers, b
 keeps nothing else. The state of the i-th quantized parameter has the keys admm{i}_NAME. That of a frozen parameter
 sits with a trainable one, because the optimizer may lack it and distributed checkpoints drop it. Tensors of the run
 as a whole sit with the first layer's.
+
+torch.distributed.checkpoint refuses a checkpoint that lacks a key of the live optimizer, or has another shape, so a new
+version may add neither. The gain, which version 1 lacks, is therefore the imaginary part of the softness.
 """
 
 import re
@@ -12,16 +15,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qadmm.distributed import assign
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, refuse_newer
 from qadmm.grids import grid_to_json
 from qadmm.training.layer import Layer
 from qadmm.training.options import Options
 
-VERSION = 1
+VERSION = 2
 _KEY = re.compile(r"admm(\d+)_(\w+)")
 
 
@@ -69,7 +73,7 @@ def merge(
     state = {key: dict(entry) for key, entry in packed["state"].items()}
     for layer in layers:
         entry = state.setdefault(keys.get(id(layer.parameter), min(keys.values(), default=0)), {})
-        entry |= {f"admm{layer.index}_{name}": layer.get(name) for name in layer.state}
+        entry |= {f"admm{layer.index}_{name}": tensor for name, tensor in _stored(layer).items()}
         if layer.index == 0:
             entry |= {f"admm0_{name}": tensor for name, tensor in tensors.items()}
     extra = {f"admm_{name}": value for name, value in (counters | {"version": VERSION}).items()}
@@ -113,10 +117,7 @@ def split(
             "This state_dict is not an ADMMQuantizer's. Load a plain one into the base optimizer instead. "
             "Load a flattened distributed checkpoint into a new ADMMQuantizer."
         )
-    if counters["version"] > VERSION:
-        raise QadmmError(
-            f"This state_dict has version {counters['version']}, and this qadmm reads up to {VERSION}. Upgrade qadmm."
-        )
+    refuse_newer("This state_dict has version", counters["version"], VERSION)
     if counters["signature"] != signature(layers, options):
         raise QadmmError("This state_dict was saved with another model, grid, group_size, method or kind of penalty.")
     tensors: dict[int, dict[str, Tensor]] = defaultdict(dict)
@@ -127,5 +128,16 @@ def split(
                 tensors[int(match[1])][match[2]] = value
             else:
                 state[key][name] = value
+    for saved in tensors.values():
+        if (both := saved.get("softness")) is not None:
+            gain = both.imag if counters["version"] > 1 else torch.ones_like(both.real)
+            saved |= {"softness": both.real, "gain": gain}
     groups = [{k: v for k, v in group.items() if not k.startswith("admm_")} for group in packed["param_groups"]]
     return packed | {"state": dict(state), "param_groups": groups}, tensors, counters
+
+
+def _stored(layer: Layer) -> dict[str, Tensor]:
+    tensors = {name: layer.get(name) for name in layer.state}
+    if "gain" in tensors:
+        tensors["softness"] = torch.complex(tensors["softness"], tensors.pop("gain"))
+    return tensors

@@ -7,6 +7,9 @@ identity to the projection P. Each round then applies, with c = ηρ/(1 + ηρ):
 
 η is the length of the base optimizer's steps in the round, in half spacings of the grid. So ρ has no units, and
 means the same for any optimizer and learning rate. The state holds z, so that an ordinary step need not read u.
+
+Where the base optimizer's steps are too short to carry weights from one level to the next, x moves by a multiple of
+them: the layer's gain.
 """
 
 import math
@@ -19,7 +22,7 @@ from qadmm.admm.penalty import Geometric
 from qadmm.distributed import local, whole
 from qadmm.grids import Sign
 from qadmm.grids.base import TINY, least_squares_scale
-from qadmm.training.layer import Layer, Piece, squared_norm
+from qadmm.training.layer import Layer, Piece
 from qadmm.training.options import Options
 from qadmm.training.rounds import Penalties
 from qadmm.training.updates import LatentUpdate
@@ -42,6 +45,9 @@ CALIBRATED_SOFTNESS = 0.5
 SCALE_RATE = 1.0
 SCALE_SLACK = 3.0
 """A scale is at least its least-squares fit over this, so that weights which start at or near zero can grow."""
+LEAST_TRAVEL = 0.4
+"""The gain lets a random walk of the longest steps so far cover this much of the first ramp's half width in the run."""
+MAX_GAIN = 10.0
 
 
 def default_penalty(progress: float) -> float:
@@ -62,6 +68,7 @@ class Proximal(LatentUpdate):
         # Weights start far inside ±1, so on that grid the ramp of S starts as narrow as they are.
         narrow = isinstance(layer.grid, Sign)
         layer.put("softness", x.float().abs().mean().clamp(1e-4, 1) if narrow else torch.tensor(1.0))
+        layer.put("gain", torch.tensor(0.0))
 
     def start_calibrated(self, layer: Layer, weight: QuantizedWeight, x: Tensor) -> None:
         """z leans from the calibrated level toward the float weight, which tells how soon it should flip."""
@@ -79,26 +86,33 @@ class Proximal(LatentUpdate):
                 self._write(piece, softness)
 
     def before_step(self, layers: Sequence[Layer], step: int) -> None:
-        if not self._ends_round(step):
-            super().before_step(layers, step)
-            return
         for layer in layers:
+            gain = _gain(layer)
+            if not self._ends_round(step):
+                layer.state["latent"].addcmul_(local(layer.parameter), gain, value=-1)
+                continue
             overlap = layer.zeros(*layer.layout.scale_shape)
             self.before[layer.index] = overlap, _sample(layer).to(layer.dtype, copy=True)
             for piece in layer.pieces():
-                piece["latent"].sub_(piece.parameter)
+                piece["latent"].addcmul_(piece.parameter, gain, value=-1)
                 piece.add_to_groups(overlap, piece.levels().mul_(piece.parameter))
+
+    def abandon_step(self, layers: Sequence[Layer]) -> None:
+        for layer in layers:
+            layer.state["latent"].addcmul_(local(layer.parameter), _gain(layer))
 
     def after_step(self, layers: Sequence[Layer], step: int) -> None:
         for layer in layers:
             if self._ends_round(step):
                 overlap, sample = self.before.pop(layer.index)
                 self._rescale(layer, overlap)
-                self._end_round(layer, step, self._step_length(layer, sample))
+                typical, moving = _step_lengths(layer, sample)
+                self._fit_gain(layer, moving)
+                self._end_round(layer, step, self.length * typical * _gain(layer))
                 continue
-            softness = self._softness(layer, step + 1)
+            gain, softness = _gain(layer), self._softness(layer, step + 1)
             for piece in layer.pieces():
-                piece["latent"].add_(piece.parameter)
+                piece["latent"].addcmul_(piece.parameter, gain)
                 self._write(piece, softness)
 
     def x(self, piece: Piece) -> Tensor:
@@ -126,10 +140,10 @@ class Proximal(LatentUpdate):
 
     def _rescale(self, layer: Layer, overlap_before: Tensor) -> None:
         """Add the base optimizer's step to z, and move each scale by the part of that step which lies along y."""
-        sums = layer.zeros(4, *layer.layout.scale_shape)
+        sums, gain = layer.zeros(4, *layer.layout.scale_shape), _gain(layer)
         sums[0] -= overlap_before
         for piece in layer.pieces():
-            z, old = piece["latent"].add_(piece.parameter), piece.levels()
+            z, old = piece["latent"].addcmul_(piece.parameter, gain), piece.levels()
             new = piece.centred(layer.grid.project_(piece.scales.to_levels(z)))
             piece.add_to_groups(sums[0], old * piece.parameter)
             piece.add_to_groups(sums[1], old.square_())
@@ -141,12 +155,11 @@ class Proximal(LatentUpdate):
             moved = (scale + SCALE_RATE * self.length * along / energy.clamp_min(TINY)).clamp(scale / 2, scale * 2)
             scale.copy_(moved.maximum(least_squares_scale(overlap, new_energy, scale) / SCALE_SLACK))
 
-    def _step_length(self, layer: Layer, sample_before: Tensor) -> Tensor:
-        """η, estimated from this step and a sample of the weights."""
-        squared = layer.total(squared_norm(sample_before.sub_(_sample(layer))))
-        count = math.prod(sample_before.shape[1:]) * math.prod(layer.layout.shape[:1])
-        scale = layer.state["scales"].square().mean().clamp_min(TINY).sqrt()
-        return self.length * (squared / count).sqrt() / (scale * layer.grid.spacing / 2)
+    def _fit_gain(self, layer: Layer, step_length: Tensor) -> None:
+        """The gain only falls, so it undoes no decay of the learning rate. It is 0 until the layer has moved."""
+        old, travel = layer.state["gain"], step_length * math.sqrt(self.options.total_steps)
+        new = (LEAST_TRAVEL * layer.state["softness"] / travel).clamp(1, self.options.max_gain or MAX_GAIN)
+        old.copy_(torch.where(step_length > 0, new.minimum(old.where(old > 0, new)), old))
 
     def _end_round(self, layer: Layer, step: int, step_length: Tensor) -> None:
         grid, rho = layer.grid, self.penalty(layer, step)
@@ -173,6 +186,22 @@ class Proximal(LatentUpdate):
             layer.state["latent"].sub_(layer.state["dual"])
             self.penalties.adapt(layer, norms, step)
             layer.state["latent"].add_(layer.state["dual"])
+
+
+def _gain(layer: Layer) -> Tensor:
+    return layer.state["gain"].clamp_min(1)
+
+
+def _step_lengths(layer: Layer, sample_before: Tensor) -> tuple[Tensor, Tensor]:
+    """The root mean square of the last step in half spacings: over all rows, and over the rows that move.
+
+    The second weights each row by its own step, since in an embedding most rows stand still.
+    """
+    unit = layer.state["scales"].square().mean().clamp_min(TINY).sqrt() * layer.grid.spacing / 2
+    squares = torch.atleast_1d(sample_before.sub_(_sample(layer)).div_(unit).clamp_(-1e3, 1e3).square_())
+    rows = squares.flatten(1).mean(1) if squares.dim() > 1 else squares
+    total, weighted = layer.total(torch.stack([rows.sum(), rows.square().sum()]))
+    return (total / math.prod(layer.layout.shape[:1])).sqrt(), (weighted / total.clamp_min(TINY)).sqrt()
 
 
 def _sample(layer: Layer) -> Tensor:

@@ -51,6 +51,8 @@ class ADMMQuantizer(Optimizer):
         dual_step: The length of the dual step, as a multiple of ρ. The textbook has 1, and 0 turns the dual off.
         relaxation: Above 1 over-relaxes, and below 1 damps.
         round_length: Steps of the base optimizer between two updates of y and the dual.
+        max_gain: Where the learning rate is too low for weights to change level, the default method lengthens their
+            steps, by at most this factor. The default is 10, and 1 turns it off.
         inexactness: γ. A round also ends as soon as the test in the paper's Remark 4.2 holds.
         update_probability: ADMM-R's chance that a weight's y is updated in a round.
         soft_weight: ADMM-S's β.
@@ -73,6 +75,7 @@ class ADMMQuantizer(Optimizer):
         dual_step: float | None = None,
         relaxation: float | None = None,
         round_length: int | None = None,
+        max_gain: float | None = None,
         inexactness: float | None = None,
         update_probability: float | None = None,
         soft_weight: float | None = None,
@@ -91,6 +94,7 @@ class ADMMQuantizer(Optimizer):
             update_probability,
             soft_weight,
             seed,
+            max_gain,
         )
         # All that changes lives in _run, because Lightning's proxy would keep attribute writes to itself.
         self._run = Run(model, optimizer, grid, group_size, options)
