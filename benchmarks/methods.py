@@ -96,6 +96,7 @@ def _changed(name, value):
 
 VARIANTS = {
     "no-calibration": functools.partial(train_qadmm, calibrate=False),
+    "no-gain": functools.partial(train_qadmm, max_gain=1),
     "no-dual": functools.partial(train_qadmm, dual_step=0),
     "no-penalty-or-dual": functools.partial(train_qadmm, penalty=1e-12),
     "no-soft-projection": _changed("HARD_FROM", 0),

@@ -1,7 +1,6 @@
 """qadmm against STE, PARQ, BinaryRelax and Brevitas: python -m benchmarks.peers [--quick] [--tasks ...] [TABLE ...]
 
-Settings are chosen on validation data with seed 0. The tables show test accuracy over all seeds. Finished runs are
-kept under runs/peers.
+Settings are chosen on validation data, and the tables show test accuracy. Finished runs are kept under runs/peers.
 """
 
 import argparse

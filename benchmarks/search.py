@@ -61,7 +61,7 @@ def accuracy(task_name, grid, method, setting, seed, split="test"):
             model, _ = train(task, grid, method, setting, seed)
         except ValueError as error:  # non-finite weights, at a rate that is far too high
             return {"validation": 0.0, "test": 0.0, "error": str(error)}
-        return {name: task.score(model, name)[0] for name in ("validation", "test")[seed > 0 :]}
+        return {name: task.score(model, name)[0] for name in ("validation", "test")[seed >= task.tuning_seeds :]}
 
     return common.remembered("peers", key + "".join(f"-{k}={v}" for k, v in setting.extras.items()), measure)[split]
 
@@ -74,8 +74,11 @@ def climb(score, setting, name):
 
 
 def tuned(task, grid, method, optimizer="adam"):
-    """The best setting for seed 0. Other optimizers search their rate alone, and take the rest from Adam."""
-    score = functools.partial(accuracy, task, grid, method, seed=0, split="validation")
+    """The best setting on validation data. Other optimizers search their rate alone, and take the rest from Adam."""
+
+    def score(setting):
+        return sum(accuracy(task, grid, method, setting, s, "validation") for s in range(TASKS[task].tuning_seeds))
+
     first = Setting(optimizer, FIRST_RATE[optimizer]).moved("rate", -(task in ("resnet20", "transformer", "mlp-plain")))
     if optimizer != "adam":
         return climb(score, first._replace(**tuned(task, grid, method).extras), "rate")

@@ -30,6 +30,8 @@ class Task:
     pretrained = True
     start_seed = None
     """If set, all seeds share the start that this one gives."""
+    tuning_seeds = 1
+    """How many seeds' validation accuracy is averaged to choose a setting."""
     autocast = False
     decay = True
     calibration_batches = refresh_batches = 20
@@ -86,6 +88,7 @@ class ScratchMLP(Task):
     """784-64-64-10 on Fashion-MNIST, for 4 epochs."""
 
     steps, batch_size, pretrained = 780, 256, False
+    tuning_seeds = 3  # settings differ by less than seeds do
 
     def build(self):
         return mlp([64, 64])
@@ -108,7 +111,7 @@ class PretrainedMLP(ScratchMLP):
 class PlainMLP(ScratchMLP):
     """The barest loop: no BatchNorm, and a constant learning rate."""
 
-    decay = False
+    decay, tuning_seeds = False, 1
 
     def build(self):
         return nn.Sequential(*(layer for layer in mlp([64, 64]) if not isinstance(layer, nn.BatchNorm1d)))
