@@ -90,6 +90,15 @@ def test_a_released_checkpoint_still_resumes(version, distributed, tmp_path):
     assert optimizer.diagnostics().grid_distance < 1e-6
 
 
+def test_a_state_dict_still_loads_after_a_cast_to_float():
+    model, optimizer = build(rate=0.002)
+    train(model, optimizer, range(10))
+    packed = copy.deepcopy(optimizer.state_dict())
+    packed["state"] = {key: {k: v.real.float() for k, v in entry.items()} for key, entry in packed["state"].items()}
+    optimizer.load_state_dict(packed)
+    assert optimizer.state_dict()["state"][0]["admm0_softness"] == 1 + 1j
+
+
 def test_a_state_dict_has_only_tensors_and_numbers_in_the_two_usual_keys():
     model, optimizer = build()
     train(model, optimizer, range(2))

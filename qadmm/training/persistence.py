@@ -130,7 +130,8 @@ def split(
                 state[key][name] = value
     for saved in tensors.values():
         if (both := saved.get("softness")) is not None:
-            gain = both.imag if counters["version"] > 1 else torch.ones_like(both.real)
+            has_gain = counters["version"] > 1 and both.is_complex()  # a cast to a real type drops it
+            gain = both.imag if has_gain else torch.ones_like(both.real)
             saved |= {"softness": both.real, "gain": gain}
     groups = [{k: v for k, v in group.items() if not k.startswith("admm_")} for group in packed["param_groups"]]
     return packed | {"state": dict(state), "param_groups": groups}, tensors, counters
