@@ -19,12 +19,13 @@ def scores(task, grid, method, seeds, setting=None):
     return [search.accuracy(task, grid, method, setting, seed) for seed in range(seeds)]
 
 
-def accuracy_table(tasks, grids, seeds):
+def accuracy_table(tasks, grids, seeds, setting=None):
+    """With a `setting`, every method takes that one and nothing is searched."""
     rows, leads, kept = [], [], []
     for task in tasks:
         for grid in grids:
             methods = ["float", "qadmm", *(peer for peer in PEERS if peer != "brevitas" or task.startswith("mlp"))]
-            found = {method: scores(task, grid, method, seeds) for method in methods}
+            found = {method: scores(task, grid, method, seeds, setting) for method in methods}
             mean = {method: statistics.mean(values) for method, values in found.items()}
             best = max(mean[peer] for peer in methods[2:])
             leads.append(mean["qadmm"] - best)
@@ -88,10 +89,10 @@ def main():
     parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--grids", nargs="+", choices=GRIDS, default=GRIDS)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--quick", action="store_true", help="accuracy on the binary MLPs, with one seed")
+    parser.add_argument("--quick", action="store_true", help="the binary MLPs, with one seed and no search")
     options = parser.parse_args()
     if options.quick:
-        accuracy_table(["mlp-scratch", "mlp"], ["binary"], 1)
+        accuracy_table(["mlp-scratch", "mlp"], ["binary"], 1, search.Setting("adam", 1e-2))
         return
     for table in options.tables:
         TABLES[table](options.tasks, options.grids, options.seeds)
