@@ -5,7 +5,6 @@ as written by the processes (Linux's /proc/self/io), from building the optimizer
 """
 
 import functools
-import statistics
 import tempfile
 from pathlib import Path
 
@@ -118,8 +117,7 @@ def tuned(ranks, split, side, trials):
 def summary(ranks, split, side, options):
     """The test accuracy over the seeds, as text, and the bytes."""
     results = [run(ranks, split, side, seed, **options) for seed in SEEDS]
-    scores = [result["test"] for result in results]
-    return f"{statistics.mean(scores):.2f} ± {statistics.stdev(scores):.2f}", results[0]["bytes"]
+    return common.spread([result["test"] for result in results]), results[0]["bytes"]
 
 
 def against_ddp():

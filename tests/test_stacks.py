@@ -107,7 +107,9 @@ def test_autocast_sees_the_discrete_weights_and_leaves_the_state_in_float32():
         with optimizer.quantized():
             torch.testing.assert_close(model(inputs), copy.deepcopy(model)(inputs), rtol=0, atol=0)
         torch.testing.assert_close(model(inputs), copy.deepcopy(model)(inputs), rtol=0, atol=0)
-    assert {value.real.dtype for value in optimizer.state_dict()["state"][0].values()} == {torch.float32, torch.int8}
+    state = dict(optimizer.state_dict()["state"][0])
+    assert state.pop("admm0_softness").dtype == torch.complex64
+    assert {value.dtype for value in state.values()} == {torch.float32, torch.int8}
 
 
 @pytest.mark.parametrize("order", [1, -1])

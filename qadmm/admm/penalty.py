@@ -9,6 +9,9 @@ from torch import Tensor
 
 from qadmm.errors import QadmmError, unknown
 
+PENALTIES = ("ghadimi", "di_cairano", "acary", "normal")
+"""The initial penalties that the solvers take by name."""
+
 
 class Residuals(NamedTuple):
     """Norms after one iteration on the constraint x = y. Each is a tensor, so a batch of problems works too."""

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qadmm.admm.penalty import PENALTIES
 from qadmm.admm.updates import check_steps
 from qadmm.errors import QadmmError, require, unknown
 from qadmm.solvers.linear import Matrix, as_constraints, as_curvature, linalg, sparse
 from qadmm.solvers.loop import positive
-
-PENALTIES = ("ghadimi", "di_cairano", "acary", "normal")
 
 
 class Tuning(NamedTuple):

@@ -195,7 +195,8 @@ def _gain(layer: Layer) -> Tensor:
 def _step_lengths(layer: Layer, sample_before: Tensor) -> tuple[Tensor, Tensor]:
     """The root mean square of the last step in half spacings: over all rows, and over the rows that move.
 
-    The second weights each row by its own step, since in an embedding most rows stand still.
+    The second weights each row by its own step, since in an embedding most rows stand still. The clamp keeps
+    fourth powers finite where the scales are zero.
     """
     unit = layer.state["scales"].square().mean().clamp_min(TINY).sqrt() * layer.grid.spacing / 2
     squares = torch.atleast_1d(sample_before.sub_(_sample(layer)).div_(unit).clamp_(-1e3, 1e3).square_())

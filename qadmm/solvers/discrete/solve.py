@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qadmm.admm.penalty import PenaltyRule, as_rule
+from qadmm.admm.penalty import PENALTIES, PenaltyRule, as_rule
 from qadmm.admm.updates import check_steps
 from qadmm.errors import QadmmError, unknown
 from qadmm.grids import Grid
@@ -136,7 +136,7 @@ def _check_options(method: str, numbers: dict[str, Any], **others: Any) -> None:
 
 
 def _penalty(problem: Problem, penalty: Any, method: str) -> float | published.Schedule | PenaltyRule:
-    if isinstance(penalty, str) and penalty in ("ghadimi", "di_cairano", "acary", "normal"):
+    if isinstance(penalty, str) and penalty in PENALTIES:
         return _named_penalty(problem, penalty)
     if isinstance(penalty, Real) or (isinstance(penalty, Tensor) and penalty.numel() == 1):
         return float(penalty)
