@@ -41,4 +41,5 @@ for epoch in range(saved["epochs"], digits.EPOCHS):
     checkpoint.save(state(epoch + 1), checkpoint_id=folder / f"checkpoint-{epoch + 1}")
 
 qadmm.save(model, optimizer.finalize(loader), folder / "model.safetensors")  # on every rank; the first one writes
+torch.distributed.barrier()  # no process leaves while another still needs it
 torch.distributed.destroy_process_group()

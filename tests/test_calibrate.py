@@ -148,7 +148,9 @@ def test_progress(capsys):
 # Architectures
 
 
-def test_transformer_encoder_with_its_fast_path():
+def test_transformer_encoder_with_its_fast_path(request):
+    torch.set_warn_always(True)  # else torch warns once a process, perhaps in an earlier test
+    request.addfinalizer(lambda: torch.set_warn_always(False))
     layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
     model = Custom(lambda self, x, pad: self.net(x, src_key_padding_mask=pad), net=nn.TransformerEncoder(layer, 2))
     pad = torch.arange(12) >= torch.randint(6, 13, (32, 1))
