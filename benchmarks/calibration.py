@@ -20,8 +20,9 @@ from benchmarks.common import print_table, remembered
 from qadmm.calibration import calibrate
 from qadmm.calibration.layer import solve_layer
 from qadmm.calibration.model import calibrate_targets
-from qadmm.weights import QuantizedWeight, select
-from qadmm.weights.batches import batch_norms
+from qadmm.model import select
+from qadmm.model.batches import batch_norms
+from qadmm.weights import QuantizedWeight
 
 TASKS = {"resnet20": ResNet, "smollm2": SmolLM2}
 METHODS = ("rounding", "gptq-brevitas", "gptq-blocked", "calibrate")

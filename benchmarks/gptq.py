@@ -18,7 +18,7 @@ def _on_scales(target, statistics, choose) -> QuantizedWeight:
     """Fit scales as rounding does, and let `choose` pick the values. It works on [groups, channels, inputs]."""
     grid, layout = target.grid, target.layout
     matrix = layout.to_matrix(target.parameter.detach()).float()
-    scales = layout.fit(grid, matrix)
+    scales = target.scheme.fit(matrix)
     placed = layout.expand(scales)
 
     def grouped(values):

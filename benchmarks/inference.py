@@ -15,10 +15,11 @@ from torchao.utils import get_model_size_in_bytes
 
 import qadmm
 from benchmarks import common
-from qadmm.export import packed_file
-from qadmm.export.onnx import export_onnx
+from qadmm.formats import packed_file
+from qadmm.formats.onnx import export_onnx
+from qadmm.model import select
 from qadmm.recipes.networks import mlp
-from qadmm.weights import QuantizedWeight, select
+from qadmm.weights import QuantizedWeight
 
 BATCHES, ROUNDS, SECONDS = (1, 64), 3, 0.15
 

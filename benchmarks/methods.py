@@ -9,8 +9,8 @@ from torch import nn
 
 import qadmm
 from benchmarks.tasks import OPTIMIZERS
+from qadmm.model import select
 from qadmm.training import proximal
-from qadmm.weights import select
 
 
 def base_optimizer(model, name, rate, weight_factor=1):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from benchmarks import common
 from benchmarks.methods import METHODS, VARIANTS
 from benchmarks.tasks import TASKS
-from qadmm.weights.batches import refresh_batch_norm
+from qadmm.model.batches import refresh_batch_norm
 
 LADDERS = {
     "rate": (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0),

@@ -3,10 +3,10 @@
 from qadmm import solvers
 from qadmm.calibration import calibrate
 from qadmm.errors import QadmmError
-from qadmm.export.onnx import export_onnx
-from qadmm.export.packed import packed_layers
-from qadmm.export.saving import load, save
+from qadmm.formats.onnx import export_onnx
 from qadmm.grids import Codebook, Lattice
+from qadmm.runtime import packed_layers
+from qadmm.runtime.saving import load, save
 from qadmm.training.consensus import ConsensusQuantizer
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import QuantizedWeight

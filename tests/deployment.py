@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from qadmm.weights import QuantizedWeight, select
+from qadmm.model import select
+from qadmm.weights import QuantizedWeight
 
 
 def finalized(model, grid="int4", group_size=None):

@@ -6,10 +6,10 @@ from torch import Tensor
 from qadmm.calibration.form import Form
 from qadmm.calibration.statistics import Statistics
 from qadmm.grids import Grid, Scales
-from qadmm.grids.base import least_squares_scale
+from qadmm.model import Target
 from qadmm.solvers.discrete.descent import descend
 from qadmm.solvers.discrete.quadratic import Quadratic
-from qadmm.weights import Layout, QuantizedWeight, Target
+from qadmm.weights import Layout, QuantizedWeight, Scheme
 
 _ITERATIONS = 48, 160  # for large layers, and for those so small that iterations cost next to nothing
 _WORK = 2**30  # multiplications in all iterations' products, below which a layer counts as small
@@ -52,11 +52,12 @@ class _Rows:
 
     def __init__(self, grid: Grid, layout: Layout, centre: Tensor, form: Form) -> None:
         self.grid, self.layout, self.root, self.annealer = grid, layout, form.root, form.annealer
+        self.scheme = Scheme(grid, layout)
         self.shape = len(self.root), len(centre) // len(self.root), layout.inputs
         self.origin = centre.reshape(self.shape) * self.root
         self.f = Quadratic(form.matrix, self.origin)
         self.levels = torch.empty_like(self.origin)
-        self._place(layout.fit(grid, centre))
+        self._place(self.scheme.fit(centre))
 
     def solve(self, iterations: int) -> tuple[Tensor, Scales]:
         """Return [channels, inputs] levels and their scales. Where rounding is better, they are rounding's."""
@@ -87,6 +88,5 @@ class _Rows:
         self.grid.project_(self.levels if zero is None else self.levels.add_(zero))
         if self._refitting:
             unscaled = (self.levels if zero is None else self.levels - zero) * self.root
-            overlap, energy = (self.layout.sum_groups((unscaled * part).flatten(0, 1)) for part in (z, unscaled))
-            self._place(Scales(least_squares_scale(overlap, energy, self.scales.scale), self.scales.zero))
+            self._place(self.scheme.refit(self.scheme.sums(z.flatten(0, 1), unscaled.flatten(0, 1)), self.scales))
         return self.steps.to_values(self.levels, out=z)

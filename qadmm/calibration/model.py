@@ -13,8 +13,9 @@ from qadmm.calibration.statistics import Statistics
 from qadmm.calibration.sweep import LayerSolver, Sweep
 from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError
-from qadmm.weights import GridSpec, GroupSize, QuantizedWeight, Target, check_finite, select
-from qadmm.weights.batches import batch_norms, refresh_batch_norm
+from qadmm.model import GridSpec, Target, check_finite, select
+from qadmm.model.batches import batch_norms, refresh_batch_norm
+from qadmm.weights import GroupSize, QuantizedWeight
 
 
 class CalibratedWeights(dict[str, QuantizedWeight]):

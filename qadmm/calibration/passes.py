@@ -14,8 +14,9 @@ from qadmm.calibration.coroutine import Coroutine
 from qadmm.calibration.inputs import Use
 from qadmm.calibration.watching import Watcher
 from qadmm.errors import QadmmError, listed
-from qadmm.weights import QuantizedWeight, Target
-from qadmm.weights.batches import batch_arguments, evaluating
+from qadmm.model import Target
+from qadmm.model.batches import batch_arguments, evaluating
+from qadmm.weights import QuantizedWeight
 
 _MOST_THREADS = 2048  # each thread that runs torch on a CPU keeps a pool of workers of its own
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from qadmm.calibration.inputs import Use
 from qadmm.calibration.statistics import Sample, Statistics, gather
 from qadmm.calibration.watching import Watcher
-from qadmm.weights import Target
+from qadmm.model import Target
 
 
 class Survey(Watcher):

@@ -14,8 +14,9 @@ from qadmm.calibration.statistics import Gatherer, Sample, Statistics, channel_m
 from qadmm.calibration.survey import Survey, look_ahead
 from qadmm.errors import QadmmError
 from qadmm.grids import Binary, Sign
-from qadmm.weights import QuantizedWeight, Target
-from qadmm.weights.batches import batch_norms
+from qadmm.model import Target
+from qadmm.model.batches import batch_norms
+from qadmm.weights import QuantizedWeight
 
 LayerSolver = Callable[[Target, Statistics], QuantizedWeight]
 

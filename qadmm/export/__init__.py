@@ -1,1 +1,1 @@
-"""The packed file, packed layers and ONNX."""
+"""Import paths that users' pickles name. The code is in `qadmm.runtime`."""

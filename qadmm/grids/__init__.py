@@ -1,8 +1,9 @@
 """The discrete sets, their projections and their scale fits."""
 
-from qadmm.grids.base import Grid, Scales
+from qadmm.grids.base import Grid
 from qadmm.grids.codebook import Codebook
-from qadmm.grids.names import GRID_NAMES, as_grid, grid_from_json, grid_to_json
+from qadmm.grids.names import GRID_NAMES, as_grid, grid_from_json
+from qadmm.grids.scales import Scales
 from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
 __all__ = [
@@ -17,5 +18,4 @@ __all__ = [
     "Ternary",
     "as_grid",
     "grid_from_json",
-    "grid_to_json",
 ]

@@ -3,30 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-TINY = torch.finfo(torch.float32).tiny
-
-
-class Scales(NamedTuple):
-    """Places a grid's levels: value = scale * (level - zero). A zero of None is 0."""
-
-    scale: Tensor
-    zero: Tensor | None = None
-
-    def to_levels(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        """Express values in the units of the levels. A scale of 0, as in an all-zero channel, is safe."""
-        units = torch.mul(values, self.scale.clamp_min(TINY).reciprocal(), out=out)
-        return units if self.zero is None else units.add_(self.zero)
-
-    def to_values(self, levels: Tensor, out: Tensor | None = None) -> Tensor:
-        """The inverse of `to_levels`."""
-        if self.zero is not None:
-            levels = torch.sub(levels, self.zero, out=out)
-        return torch.mul(levels, self.scale, out=out)
+from qadmm.grids.scales import TINY, Scales
 
 
 class Grid(ABC):
@@ -34,6 +16,8 @@ class Grid(ABC):
 
     scaled: ClassVar[bool] = True
     """Whether the levels are multiplied by a fitted scale."""
+    code_stride: ClassVar[int] = 1
+    """The difference between neighbouring codes."""
 
     @property
     @abstractmethod
@@ -53,6 +37,32 @@ class Grid(ABC):
     @property
     def code_dtype(self) -> torch.dtype:
         return torch.int8
+
+    @property
+    def code_range(self) -> tuple[int, int] | None:
+        """The lowest and the highest code, or None where a weight may use a small part of a wide range."""
+        return None
+
+    @property
+    def code_bits(self) -> float:
+        """The bits that a code takes in a packed file, at most. Three levels are stored five to a byte."""
+        low, high = self.code_range or (torch.iinfo(self.code_dtype).min, torch.iinfo(self.code_dtype).max)
+        count = (high - low) // self.code_stride + 1
+        return 1.6 if count == 3 else (count - 1).bit_length()
+
+    @property
+    def affine(self) -> tuple[float, float] | None:
+        """(step, shift) such that level = step * (code + shift), or None if the levels are unevenly spaced."""
+        return 1.0, 0.0
+
+    @property
+    def has_zero_points(self) -> bool:
+        """Whether each scale comes with an integer that is subtracted from the levels."""
+        return False
+
+    @abstractmethod
+    def to_json(self) -> dict[str, Any]:
+        """The grid as files store it. Optimizer states hold a checksum of these values, in this order."""
 
     @abstractmethod
     def project_(self, z: Tensor) -> Tensor:
@@ -126,8 +136,7 @@ class Grid(ABC):
             current = error(scales)
             better = current < least
             least = least.minimum(current)
-            zero = None if best.zero is None or scales.zero is None else scales.zero.where(better, best.zero)
-            best = Scales(scales.scale.where(better, best.scale), zero)
+            best = scales.map(lambda new, old, better=better: new.where(better, old), best)
         return best
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +41,17 @@ class Codebook(Grid):
     @property
     def code_dtype(self) -> torch.dtype:
         return torch.int8 if len(self.levels) <= 128 else torch.int16
+
+    @property
+    def code_range(self) -> tuple[int, int]:
+        return 0, len(self.levels) - 1
+
+    @property
+    def affine(self) -> None:
+        return None
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "codebook", "levels": self.levels}
 
     def project_(self, z: Tensor) -> Tensor:
         return z.copy_(self.decode(self.encode(z), z.dtype))

@@ -1,6 +1,6 @@
 """Grids by name, and as JSON for files."""
 
-from dataclasses import asdict
+from collections.abc import Callable
 from typing import Any
 
 from qadmm.errors import unknown
@@ -10,7 +10,14 @@ from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
 _INTS = [Int(bits, zero_point) for zero_point in (False, True) for bits in range(2, 9)]
 _NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS)}
-_KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Sign, Binary, Ternary, Int, Lattice, Codebook)}
+_READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
+    "sign": lambda fields: Sign(),
+    "binary": lambda fields: Binary(),
+    "ternary": lambda fields: Ternary(),
+    "int": lambda fields: Int(fields["bits"], fields["zero_point"]),
+    "lattice": lambda fields: Lattice(fields["step"], fields["low"], fields["high"]),
+    "codebook": lambda fields: Codebook(fields["levels"]),
+}
 
 GRID_NAMES = tuple(_NAMED)
 
@@ -24,11 +31,8 @@ def as_grid(grid: str | Grid) -> Grid:
     return _NAMED[grid]
 
 
-def grid_to_json(grid: Any) -> dict[str, Any]:
-    return {"kind": type(grid).__name__.lower(), **asdict(grid)}
-
-
 def grid_from_json(fields: dict[str, Any]) -> Grid:
-    if fields["kind"] not in _KINDS:
-        raise unknown("kind of grid", fields["kind"], _KINDS)
-    return _KINDS[fields["kind"]](**{key: value for key, value in fields.items() if key != "kind"})
+    """The inverse of `Grid.to_json`."""
+    if fields["kind"] not in _READERS:
+        raise unknown("kind of grid", fields["kind"], _READERS)
+    return _READERS[fields["kind"]](fields)

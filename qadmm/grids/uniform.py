@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
-from qadmm.grids.base import CLIP_RATIOS, TINY, Grid, Scales
+from qadmm.grids.base import CLIP_RATIOS, Grid
+from qadmm.grids.scales import TINY, Scales
 
 
 @dataclass(frozen=True)
 class Binary(Grid):
     """-s and +s. Zero goes to +s."""
+
+    code_stride: ClassVar[int] = 2
 
     @property
     def name(self) -> str:
@@ -27,6 +30,13 @@ class Binary(Grid):
     @property
     def spacing(self) -> float:
         return 2.0
+
+    @property
+    def code_range(self) -> tuple[int, int]:
+        return -1, 1
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "binary"}
 
     def project_(self, z: Tensor) -> Tensor:
         return z.ge_(0).mul_(2).sub_(1)
@@ -52,6 +62,9 @@ class Sign(Binary):
     def name(self) -> str:
         return "sign"
 
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "sign"}
+
 
 @dataclass(frozen=True)
 class Ternary(Grid):
@@ -64,6 +77,13 @@ class Ternary(Grid):
     @property
     def bounds(self) -> tuple[float, float]:
         return -1.0, 1.0
+
+    @property
+    def code_range(self) -> tuple[int, int]:
+        return -1, 1
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "ternary"}
 
     def project_(self, z: Tensor) -> Tensor:
         return z.clamp_(-1, 1).round_()
@@ -107,6 +127,21 @@ class Int(Grid):
     def bounds(self) -> tuple[float, float]:
         half = 2 ** (self.bits - 1)
         return -half + self.offset, half - 1 + self.offset
+
+    @property
+    def code_range(self) -> tuple[int, int]:
+        return -(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1
+
+    @property
+    def affine(self) -> tuple[float, float]:
+        return 1.0, self.offset
+
+    @property
+    def has_zero_points(self) -> bool:
+        return self.zero_point
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "int", "bits": self.bits, "zero_point": self.zero_point}
 
     def project_(self, z: Tensor) -> Tensor:
         z.clamp_(*self.bounds)
@@ -180,6 +215,13 @@ class Lattice(Grid):
     def code_dtype(self) -> torch.dtype:
         low, high = self.code_bounds
         return torch.int8 if low >= -128 and high <= 127 else torch.int32
+
+    @property
+    def affine(self) -> tuple[float, float]:
+        return self.step, 0.0
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "lattice", "step": self.step, "low": self.low, "high": self.high}
 
     def project_(self, z: Tensor) -> Tensor:
         return z.div_(self.step).round_().clamp_(*self.code_bounds).mul_(self.step)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from qadmm.distributed import assign, mesh_groups, reshard, together, world_size
 from qadmm.errors import require
-from qadmm.export import packed_file
-from qadmm.export.saving import save
+from qadmm.formats import packed_file
 from qadmm.integrations.switch import Switch
-from qadmm.weights import QuantizedWeight, named_tensors
+from qadmm.model import named_tensors
+from qadmm.runtime.saving import save
+from qadmm.weights import QuantizedWeight
 
 if TYPE_CHECKING:
     import transformers

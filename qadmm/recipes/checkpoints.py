@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, listed
-from qadmm.export import packed_file
-from qadmm.weights import check_finite
+from qadmm.formats import packed_file
+from qadmm.model import check_finite
 
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "module", "weights")
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module"}

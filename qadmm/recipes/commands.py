@@ -9,9 +9,8 @@ import torch
 
 from qadmm.distributed import agree
 from qadmm.errors import QadmmError, listed
-from qadmm.export import packed_file
-from qadmm.export.onnx import export_onnx
-from qadmm.export.saving import load
+from qadmm.formats import packed_file
+from qadmm.formats.onnx import export_onnx
 from qadmm.recipes import config as configs
 from qadmm.recipes import report
 from qadmm.recipes.config import Config, ModelConfig
@@ -20,6 +19,7 @@ from qadmm.recipes.hardware import is_first_process, open_hardware
 from qadmm.recipes.models import build_model, is_user_code
 from qadmm.recipes.output import Output
 from qadmm.recipes.run import Run
+from qadmm.runtime.saving import load
 
 
 def train(

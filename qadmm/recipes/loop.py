@@ -18,10 +18,10 @@ from torch.optim import Optimizer
 from tqdm.auto import tqdm
 
 from qadmm.errors import QadmmError
+from qadmm.model.batches import evaluating
 from qadmm.recipes.config import Phase
 from qadmm.recipes.datasets import Dataset, Split
 from qadmm.recipes.hardware import Hardware
-from qadmm.weights.batches import evaluating
 
 
 @dataclass

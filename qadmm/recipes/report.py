@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from qadmm.errors import QadmmError
-from qadmm.export import packed_file
 from qadmm.files import atomic_write
+from qadmm.formats import packed_file
 from qadmm.recipes.config import Config
 from qadmm.recipes.datasets import Dataset
 from qadmm.recipes.hardware import Hardware

@@ -13,8 +13,9 @@ from torch.optim import Optimizer
 
 from qadmm.admm.penalty import Geometric
 from qadmm.errors import QadmmError
-from qadmm.export import packed_file
-from qadmm.export.saving import load, pack_model
+from qadmm.formats import packed_file
+from qadmm.model import check_finite, select
+from qadmm.model.batches import evaluating, refresh_batch_norm
 from qadmm.recipes import report
 from qadmm.recipes.checkpoints import load_checkpoint
 from qadmm.recipes.config import Config
@@ -23,9 +24,9 @@ from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.loop import Loop, accuracy, logits_of
 from qadmm.recipes.models import build_model, data_defaults, is_user_code
 from qadmm.recipes.output import Output
+from qadmm.runtime.saving import load, pack_model
 from qadmm.training.quantizer import ADMMQuantizer
-from qadmm.weights import QuantizedWeight, check_finite, select
-from qadmm.weights.batches import evaluating, refresh_batch_norm
+from qadmm.weights import QuantizedWeight
 
 CHECKPOINT_SECONDS = 60
 """A checkpoint is written at the end of each epoch, and this often within one."""

@@ -9,10 +9,11 @@ from torch.optim import Optimizer
 from qadmm.admm.blocks import BlockRule, CyclicBlocks
 from qadmm.distributed import in_job, local
 from qadmm.errors import QadmmError, unknown
+from qadmm.model import GridSpec
 from qadmm.training.consensus_run import DEFAULTS, ConsensusRun
 from qadmm.training.options import Options
 from qadmm.training.quantizer import ADMMQuantizer
-from qadmm.weights import GridSpec, GroupSize
+from qadmm.weights import GroupSize
 
 
 class ConsensusQuantizer(ADMMQuantizer):

@@ -28,12 +28,13 @@ from qadmm.admm.consensus import anchor, contribution, dual_update, linearized_s
 from qadmm.distributed import Groups, add_up, agree, local, mesh_groups, whole
 from qadmm.errors import QadmmError
 from qadmm.grids import Scales
+from qadmm.model import GridSpec
+from qadmm.model.batches import batch_norms
 from qadmm.training import replicas
 from qadmm.training.layer import Layer, squared_norm
 from qadmm.training.options import Options
 from qadmm.training.run import Run
-from qadmm.weights import GridSpec, GroupSize, QuantizedWeight
-from qadmm.weights.batches import batch_norms
+from qadmm.weights import GroupSize, QuantizedWeight
 
 DEFAULTS = {"proximal": (0.3, 1.0), "admm-q": (1e-2, 1.0), "linearized": (0.3, 1.0)}
 """Each method's ρ and dual step."""

@@ -13,7 +13,8 @@ from qadmm.distributed import is_sharded, local, whole
 from qadmm.errors import QadmmError
 from qadmm.grids import Scales
 from qadmm.grids.base import least_squares_scale
-from qadmm.weights import QuantizedWeight, Target
+from qadmm.model import Target
+from qadmm.weights import QuantizedWeight
 
 _CPU_PIECE = 1 << 16
 """Elements per thread in a piece. An update makes a dozen passes, and they cost little while the piece is in cache."""

@@ -21,7 +21,6 @@ from torch.optim import Optimizer
 
 from qadmm.distributed import assign
 from qadmm.errors import QadmmError, refuse_newer
-from qadmm.grids import grid_to_json
 from qadmm.training.layer import Layer
 from qadmm.training.options import Options
 
@@ -55,7 +54,7 @@ def signature(layers: Sequence[Layer], options: Options) -> int:
     parts = [options.method, int(options.rule is not None), int(options.inexactness is not None)]
     for layer in layers:
         layout = layer.layout
-        parts += [*grid_to_json(layer.grid).values(), *layout.shape, layout.axis, layout.blocks, layout.group_size]
+        parts += [*layer.grid.to_json().values(), *layout.shape, layout.axis, layout.blocks, layout.group_size]
     return zlib.crc32(" ".join(map(str, parts)).encode())
 
 

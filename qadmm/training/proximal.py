@@ -21,7 +21,8 @@ from torch import Tensor
 from qadmm.admm.penalty import Geometric
 from qadmm.distributed import local, whole
 from qadmm.grids import Sign
-from qadmm.grids.base import TINY, least_squares_scale
+from qadmm.grids.base import least_squares_scale
+from qadmm.grids.scales import TINY
 from qadmm.training.layer import Layer, Piece
 from qadmm.training.options import Options
 from qadmm.training.rounds import Penalties

@@ -12,11 +12,12 @@ from torch.optim import Optimizer
 
 from qadmm.distributed import in_job, whole
 from qadmm.errors import QadmmError
+from qadmm.model import GridSpec
 from qadmm.training import persistence
 from qadmm.training.diagnostics import Diagnostics
 from qadmm.training.options import Options, Penalty
 from qadmm.training.run import Run
-from qadmm.weights import GridSpec, GroupSize, QuantizedWeight
+from qadmm.weights import GroupSize, QuantizedWeight
 
 
 def _shared(name: str) -> Any:

@@ -10,10 +10,9 @@ from torch.optim import Optimizer
 
 from qadmm.distributed import Groups, add_up, is_sharded, mesh_groups, reshard, together, whole
 from qadmm.errors import QadmmError, listed
-from qadmm.grids import grid_to_json
+from qadmm.model.batches import batch_norms, refresh_batch_norm
 from qadmm.training.layer import Layer
 from qadmm.training.options import Options
-from qadmm.weights.batches import batch_norms, refresh_batch_norm
 
 
 def refuse_unsupported(model: nn.Module) -> None:
@@ -46,7 +45,7 @@ def describe(layers: Sequence[Layer], options: Options) -> dict[str, Any]:
     settings = dict(vars(options))
     if options.rule is None and callable(options.penalty):
         settings["penalty"] = [options.penalty(progress) for progress in (0.0, 0.5, 1.0)]
-    return settings | {layer.name: [grid_to_json(layer.grid), vars(layer.layout)] for layer in layers}
+    return settings | {layer.name: [layer.grid.to_json(), layer.layout.to_json()] for layer in layers}
 
 
 def describe_base(base: Optimizer) -> dict[str, Any]:

@@ -24,6 +24,8 @@ from qadmm.distributed import (
     world_size,
 )
 from qadmm.errors import QadmmError, listed
+from qadmm.model import GridSpec, Target, check_finite, select
+from qadmm.model.batches import batch_norms
 from qadmm.training import persistence, replicas
 from qadmm.training.classic import Classic
 from qadmm.training.diagnostics import Diagnostics, diagnose
@@ -31,8 +33,7 @@ from qadmm.training.layer import Layer
 from qadmm.training.options import Options
 from qadmm.training.proximal import Proximal
 from qadmm.training.updates import BinaryConnect, LatentUpdate, ProjectedGradient, Update
-from qadmm.weights import GridSpec, GroupSize, QuantizedWeight, Target, check_finite, select
-from qadmm.weights.batches import batch_norms
+from qadmm.weights import GroupSize, QuantizedWeight
 
 _UPDATES: dict[str, type[Update]] = {
     "proximal": Proximal,

@@ -1,19 +1,8 @@
-"""Which parameters are quantized, along which axis, and their codes and scales."""
+"""A weight as integer codes and scales, and the scheme that gives them their meaning."""
 
 from qadmm.weights.layout import GroupSize, Layout
-from qadmm.weights.naming import named_tensors, plain_state
 from qadmm.weights.quantized import QuantizedWeight, check_on_grid
-from qadmm.weights.selection import GridSpec, Target, check_finite, select
+from qadmm.weights.scale_formats import ScaleFormat
+from qadmm.weights.scheme import Scheme
 
-__all__ = [
-    "GridSpec",
-    "GroupSize",
-    "Layout",
-    "QuantizedWeight",
-    "Target",
-    "check_finite",
-    "check_on_grid",
-    "named_tensors",
-    "plain_state",
-    "select",
-]
+__all__ = ["GroupSize", "Layout", "QuantizedWeight", "ScaleFormat", "Scheme", "check_on_grid"]

@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
-from qadmm.grids import Grid, Scales
+from qadmm.grids import Scales
 
 GroupSize = int | Literal["tensor"] | None
 """Inputs per scale. None gives one scale per output channel, and "tensor" one for the whole weight."""
-
-_FIT_ELEMENTS = 1 << 18  # a scale search makes many passes, so on a CPU it takes rows in pieces that fit the cache
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Layout:
         def spread(values: Tensor) -> Tensor:
             return values.unsqueeze(2).expand(-1, -1, self.group).flatten(1)[:, : self.inputs]
 
-        return Scales(spread(scales.scale), None if scales.zero is None else spread(scales.zero))
+        return scales.map(spread)
 
     def split(self, matrix: Tensor) -> list[Tensor]:
         """View rows of the matrix as [rows, groups, inputs]: the full groups, then a short one if there is one."""
@@ -86,16 +84,9 @@ class Layout:
             return matrix.sum().reshape(1, 1)
         return torch.cat([part.sum(2) for part in self.split(matrix)], dim=1)
 
-    def fit(self, grid: Grid, matrix: Tensor) -> Scales:
-        """Fit scales of `scale_shape` to the matrix, by least squares."""
-        if self.group_size == "tensor":
-            return grid.fit(matrix.reshape(1, -1))
-        step = max(1, _FIT_ELEMENTS // self.inputs) if matrix.is_cpu else len(matrix)
-        rows = [_join([grid.fit(part) for part in self.split(piece)], 1) for piece in matrix.split(step)]
-        scale, zero = _join(rows, 0)
-        return Scales(scale.squeeze(2), None if zero is None else zero.squeeze(2))
+    def to_json(self) -> dict[str, Any]:
+        return {"shape": self.shape, "axis": self.axis, "group_size": self.group_size, "blocks": self.blocks}
 
-
-def _join(parts: list[Scales], dim: int) -> Scales:
-    zeros = [part.zero for part in parts if part.zero is not None]
-    return Scales(torch.cat([part.scale for part in parts], dim), torch.cat(zeros, dim) if zeros else None)
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Layout":
+        return cls(tuple(fields["shape"]), fields["axis"], fields["group_size"], fields["blocks"])

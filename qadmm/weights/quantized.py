@@ -9,6 +9,7 @@ from torch import Tensor
 from qadmm.errors import QadmmError, listed
 from qadmm.grids import Grid, Scales
 from qadmm.weights.layout import Layout
+from qadmm.weights.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +29,10 @@ class QuantizedWeight:
     @classmethod
     def nearest(cls, weight: Tensor, grid: Grid, layout: Layout, scales: Scales | None = None) -> "QuantizedWeight":
         """Round a weight to the grid, with the given scales or with fitted ones."""
-        matrix = layout.to_matrix(weight.detach()).float()
+        scheme, matrix = Scheme(grid, layout), layout.to_matrix(weight.detach()).float()
         if scales is None:
-            scales = layout.fit(grid, matrix)
-        return cls.from_matrix(grid.encode(layout.expand(scales).to_levels(matrix)), scales, grid, layout)
+            scales = scheme.fit(matrix)
+        return cls.from_matrix(scheme.encode(matrix, scales), scales, grid, layout)
 
     @classmethod
     def from_matrix(cls, codes: Tensor, scales: Scales, grid: Grid, layout: Layout) -> "QuantizedWeight":
@@ -40,14 +41,17 @@ class QuantizedWeight:
         return cls(layout.from_matrix(codes).contiguous(), scales.scale.float().clone(), grid, layout, zero_points)
 
     @property
+    def scheme(self) -> Scheme:
+        return Scheme(self.grid, self.layout)
+
+    @property
     def placement(self) -> Scales:
         """The scales and zero points, both in float32."""
         return Scales(self.scales, None if self.zero_points is None else self.zero_points.float())
 
     def dequantize(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The weight's values, computed in float32 and then cast to `dtype`."""
-        levels = self.grid.decode(self.layout.to_matrix(self.codes))
-        return self.layout.from_matrix(self.layout.expand(self.placement).to_values(levels, out=levels)).to(dtype)
+        return self.layout.from_matrix(self.scheme.decode(self.layout.to_matrix(self.codes), self.placement)).to(dtype)
 
 
 def check_on_grid(tensors: Mapping[str, Tensor], weights: Mapping[str, QuantizedWeight]) -> None:

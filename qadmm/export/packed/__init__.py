@@ -1,6 +1,1 @@
-"""Weights that stay low-bit in memory."""
-
-from qadmm.export.packed.report import PackedLayer, packed_layers
-from qadmm.export.packed.tensor import PackedWeight
-
-__all__ = ["PackedLayer", "PackedWeight", "packed_layers"]
+"""Import paths that users' pickles name. The code is in `qadmm.runtime`."""

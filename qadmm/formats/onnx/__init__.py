@@ -1,0 +1,52 @@
+"""Export to ONNX. The other files here import ONNX, so they load only when an export starts."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import nn
+
+from qadmm.distributed import refuse_sharded
+from qadmm.errors import QadmmError, listed, require
+from qadmm.files import PathLike
+from qadmm.model import check_finite, named_tensors
+from qadmm.weights import QuantizedWeight, check_on_grid
+
+__all__ = ["export_onnx"]
+
+
+def export_onnx(
+    model: nn.Module,
+    weights: Mapping[str, QuantizedWeight],
+    example: Any,
+    path: PathLike,
+    *,
+    dynamic_axes: Mapping[int, str] | Sequence[Mapping[int, str]] | None = None,
+    exact: bool = False,
+) -> None:
+    """Write the model in eval mode as standard ONNX, with the codes in `weights` as 2, 4 or 8-bit initializers.
+
+    `example` is a tuple of the model's arguments, a mapping of keyword arguments, or one tensor. `dynamic_axes` names
+    the input axes whose size may vary, by default the batch; a list gives one mapping for each input tensor.
+
+    onnxruntime runs the linear layers on its low-bit kernels, which round activations to int8. With `exact`, it turns
+    the weights into floats when it opens the file, and runs as a float model does.
+    """
+    for module in ("onnx", "onnxscript"):
+        require(module, "onnx")
+    from qadmm.formats.onnx import initializers, lowering, tracing, writing
+
+    if not isinstance(model, nn.Module):
+        raise QadmmError(f"Expected a torch.nn.Module as the model, not {type(model).__name__}.")
+    tensors = named_tensors(model)
+    if hollow := [name for name, tensor in tensors.items() if tensor.is_meta]:
+        raise QadmmError(f"{listed(hollow)} is on the meta device and has no values to export.")
+    refuse_sharded(model, "export_onnx")
+    check_on_grid(tensors, weights)
+    check_finite((name, tensor) for name, tensor in tensors.items() if isinstance(tensor, nn.Parameter))
+    initializers.check_low_bit(weights)
+    traced, placeholders = tracing.trace(model, list(weights), example, dynamic_axes)
+    if unused := [name for name in weights if name not in placeholders]:
+        warnings.warn(f"The file leaves out {listed(unused)}, which the model does not use in eval mode.", stacklevel=2)
+    lowering.lower(traced, {name: (weights[name], value) for name, value in placeholders.items()}, exact)
+    writing.write(traced, path)

@@ -1,0 +1,147 @@
+"""A quantized weight as low-bit initializers, and the nodes that compute with them."""
+
+from collections.abc import Mapping
+
+from onnxscript import ir
+from torch import Tensor
+from torch.nn import functional
+
+from qadmm.errors import QadmmError, listed
+from qadmm.formats.affine import affine_scales, centre
+from qadmm.formats.onnx.builder import Builder
+from qadmm.grids import Scales
+from qadmm.weights import QuantizedWeight
+
+FLOAT = ir.DataType.FLOAT
+
+# The block sizes that onnxruntime has fast kernels for. With others it dequantizes the whole weight in every run.
+_BLOCKS = {2: (128, 64, 32), 4: (128, 64, 32, 16), 8: (128, 64, 32, 16)}
+
+
+def code_bits(weight: QuantizedWeight) -> int | None:
+    """The width of the narrowest ONNX integer that holds the codes."""
+    low, high = weight.scheme.code_range(weight.codes)
+    return next((bits for bits in _BLOCKS if high - low < 2**bits), None)
+
+
+def check_low_bit(weights: Mapping[str, QuantizedWeight]) -> None:
+    if wide := [f"{name} ({weight.grid.name})" for name, weight in weights.items() if code_bits(weight) is None]:
+        raise QadmmError(
+            f"ONNX cannot hold {listed(wide)} in low bits: the codes span more than 256 values. "
+            "Use a coarser grid, or leave the name out of `weights` to export it as float."
+        )
+
+
+def kernel_block(weight: QuantizedWeight) -> int | None:
+    """The block size under which onnxruntime multiplies with this weight on a low-bit kernel, if there is one."""
+    layout, sizes = weight.layout, _BLOCKS[code_bits(weight) or 8]
+    if weight.grid.affine is None:
+        return None
+    if layout.group == layout.inputs:
+        return min((size for size in sizes if size >= layout.inputs), default=sizes[0])
+    return next((size for size in sizes if layout.group % size == 0), None)
+
+
+class StoredWeight:
+    """The initializers of one weight: [channels, inputs] codes, or with a `block` the transpose, which kernels need.
+
+    Each scale is stored once. The nodes that spread scales over blocks depend on no input, so runtimes fold them.
+    """
+
+    def __init__(self, build: Builder, name: str, weight: QuantizedWeight, block: int | None) -> None:
+        self._build, self._name, self._weight, self._block = build, name, weight, block
+        layout, bits = weight.layout, code_bits(weight) or 8
+        is_codebook = weight.grid.affine is None
+        shift = 0 if is_codebook else centre(*weight.scheme.code_range(weight.codes), bits) or 0
+        scale, zero = Scales(weight.scales) if is_codebook else affine_scales(weight, shift)
+        self._type = ir.DataType[f"UINT{bits}" if is_codebook else f"INT{bits}"]
+        # Added to every code. It is no zero point, because a zero point of ONNX is an integer of the codes' type.
+        self._offset = -float(zero[0, 0]) if zero is not None and weight.zero_points is None else 0.0
+        # onnxruntime 1.32 computes wrong products with 2-bit weights unless the channels divide by 4.
+        self._padding = -layout.channels % 4 if block and bits == 2 else 0
+        self._codes = self._store("codes", layout.to_matrix(weight.codes) - shift, self._type)
+        self._scales = self._store("scales", scale, FLOAT)
+        self._zero_points: dict[int, ir.Value] = {}
+
+    def multiply(self, inputs: ir.Value) -> ir.Value:
+        """inputs @ matrixᵀ as DequantizeLinear and MatMul, the pair that onnxruntime fuses."""
+        assert self._block is not None
+        build, layout = self._build, self._weight.layout
+        blocks, repeats = -(-layout.inputs // self._block), -(-layout.group // self._block)
+        scales = self._scales if repeats == 1 else build.repeat(self._scales, repeats, blocks, axis=0)
+        zero_points = [] if self._weight.zero_points is None else [self._repeated_zero_points(repeats, blocks)]
+        matrix = build.op("DequantizeLinear", self._codes, scales, *zero_points, axis=0, block_size=self._block)
+        product = build.op("MatMul", inputs, matrix)
+        if self._offset:
+            # x · s(c + offset) = x · sc + offset · s · Σx, in each group
+            offsets = build.op("Mul", self._scales, build.constant(self._offset, FLOAT))
+            product = build.op("Add", product, build.op("MatMul", self._group_sums(inputs), offsets))
+        return build.first(product, layout.channels, axis=-1) if self._padding else product
+
+    def values(self) -> ir.Value:
+        """The float weight in its own shape. Unlike DequantizeLinear, these nodes are folded as the file is opened."""
+        build, layout = self._build, self._weight.layout
+        values = self.channels(None)
+        if layout.axis == 1:
+            blocked = [layout.blocks, layout.shape[1], layout.shape[0] // layout.blocks, -1]
+            values = build.op("Transpose", build.op("Reshape", values, build.constant(blocked)), perm=[0, 2, 1, 3])
+        elif len(layout.shape) == 2:
+            return values
+        return build.op("Reshape", values, build.constant(list(layout.shape)))
+
+    def channels(self, rows: ir.Value | None) -> ir.Value:
+        """The float [channels, inputs] matrix, or only these rows of it."""
+        build, weight = self._build, self._weight
+        if weight.grid.affine is None:
+            indices = self._read(self._codes, ir.DataType.UINT8, rows, ir.DataType.INT32)
+            levels = build.op("Gather", build.constant(weight.scheme.level_table(weight.codes), FLOAT), indices)
+        else:
+            levels = self._read(self._codes, ir.DataType.INT8, rows, FLOAT)
+        if self._offset:
+            levels = build.op("Add", levels, build.constant(self._offset, FLOAT))
+        if weight.zero_points is not None:
+            zero_points = self._repeated_zero_points(1, weight.layout.scale_shape[1])
+            levels = build.op("Sub", levels, self._spread(self._read(zero_points, ir.DataType.INT8, rows, FLOAT)))
+        return build.op("Mul", levels, self._spread(self._read(self._scales, FLOAT, rows, FLOAT)))
+
+    def _store(self, part: str, matrix: Tensor, dtype: ir.DataType) -> ir.Value:
+        matrix = functional.pad(matrix.expand(self._weight.layout.channels, -1), (0, 0, 0, self._padding))
+        return self._build.initializer(f"{self._name}:{part}", matrix.T if self._block else matrix, dtype)
+
+    def _read(self, stored: ir.Value, movable: ir.DataType, rows: ir.Value | None, dtype: ir.DataType) -> ir.Value:
+        """Undo `_store` and pick rows. That happens in the type `movable`, as few operators take fewer than 8 bits."""
+        build, values, current = self._build, stored, stored.dtype
+        if (self._block or rows is not None) and current != movable:
+            values, current = build.op("Cast", values, to=movable), movable
+        if self._block:
+            values = build.op("Transpose", values, perm=[1, 0])
+        if self._padding:
+            values = build.first(values, self._weight.layout.channels, axis=0)
+        if rows is not None:
+            values = build.op("Gather", values, rows, axis=0)
+        return values if current == dtype else build.op("Cast", values, to=dtype)
+
+    def _repeated_zero_points(self, repeats: int, length: int) -> ir.Value:
+        assert self._weight.zero_points is not None
+        if repeats not in self._zero_points:
+            repeated = self._weight.zero_points.repeat_interleave(repeats, 1)[:, :length]
+            part = "zero_points" if repeats == 1 else "block_zero_points"
+            self._zero_points[repeats] = self._store(part, repeated, self._type)
+        return self._zero_points[repeats]
+
+    def _spread(self, per_group: ir.Value) -> ir.Value:
+        layout = self._weight.layout
+        if layout.group == layout.inputs:
+            return per_group
+        return self._build.repeat(per_group, layout.group, layout.inputs, axis=-1)
+
+    def _group_sums(self, inputs: ir.Value) -> ir.Value:
+        build, layout = self._build, self._weight.layout
+        last = build.constant([-1])
+        if layout.group == layout.inputs:
+            return build.op("ReduceSum", inputs, last, keepdims=1)
+        if missing := -layout.inputs % layout.group:
+            inputs = build.op("Pad", inputs, build.constant([0, missing]), None, last)
+        groups = build.constant([layout.scale_shape[1], layout.group])
+        shape = build.op("Concat", build.op("Shape", inputs, end=-1), groups, axis=0)
+        return build.op("ReduceSum", build.op("Reshape", inputs, shape), last, keepdims=0)

@@ -1,0 +1,85 @@
+"""All that must be known, beside its codes and scales, to read a quantized weight."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qadmm.grids import Grid, Scales, grid_from_json
+from qadmm.weights.layout import Layout
+from qadmm.weights.scale_formats import ScaleFormat, SumGroups
+
+_FIT_ELEMENTS = 1 << 18  # a scale search makes many passes, so on a CPU it takes rows in pieces that fit the cache
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A grid, the layout of a weight's groups, and the format of their scales.
+
+    Training, calibration and the file formats ask it, so none of them knows the kinds of grid. Methods that take a
+    [channels, inputs] matrix also take some of its rows, unless the whole weight has one scale.
+    """
+
+    grid: Grid
+    layout: Layout
+
+    @property
+    def scale_format(self) -> ScaleFormat:
+        return ScaleFormat()
+
+    @property
+    def bits_per_weight(self) -> float:
+        """The stored bits of codes and scales, over the number of weights."""
+        groups, count = math.prod(self.layout.scale_shape), math.prod(self.layout.shape)
+        return self.grid.code_bits + self.scale_format.bits(self.grid) * groups / count
+
+    def code_range(self, codes: Tensor) -> tuple[int, int]:
+        """The lowest and the highest code of the grid, or of `codes` where the grid does not fix them."""
+        return self.grid.code_range or (int(codes.min()), int(codes.max()))
+
+    def level_table(self, codes: Tensor) -> list[float]:
+        """The level of each code in `code_range`, in the order of the codes."""
+        low, high = self.code_range(codes)
+        return self.grid.decode(torch.arange(low, high + 1, device="cpu")).tolist()
+
+    def fit(self, matrix: Tensor) -> Scales:
+        """The [channels, groups] scales under which rounding changes the matrix least."""
+        layout, scale_format = self.layout, self.scale_format
+        if layout.group_size == "tensor":
+            pieces = [[matrix.reshape(1, 1, -1)]]
+        else:
+            step = max(1, _FIT_ELEMENTS // layout.inputs) if matrix.is_cpu else len(matrix)
+            pieces = [layout.split(rows) for rows in matrix.split(step)]
+        rows = [Scales.join([scale_format.fit(self.grid, part) for part in piece], 1) for piece in pieces]
+        return scale_format.nearest(Scales.join(rows).map(lambda part: part.squeeze(2)))
+
+    def sums(
+        self, values: Tensor, levels: Tensor, importance: Tensor | None = None, sum_groups: SumGroups | None = None
+    ) -> Tensor:
+        """What `refit` needs to know of the values and their levels, from which the zero points are subtracted.
+
+        They are matrices, unless `sum_groups` reads another arrangement. `importance` weighs each squared error.
+        """
+        return self.scale_format.sums(values, levels, sum_groups or self.layout.sum_groups, importance)
+
+    def refit(self, sums: Tensor, old: Scales) -> Scales:
+        """The least-squares scales for fixed levels, from their `sums`. A grid without a scale keeps `old`."""
+        return self.scale_format.nearest(self.scale_format.refit(sums, old)) if self.grid.scaled else old
+
+    def encode(self, matrix: Tensor, scales: Scales) -> Tensor:
+        """The codes nearest to the matrix."""
+        return self.grid.encode(self.layout.expand(scales).to_levels(matrix))
+
+    def decode(self, codes: Tensor, scales: Scales) -> Tensor:
+        """The float32 values of a matrix of codes."""
+        levels = self.grid.decode(codes, torch.float32)
+        return self.layout.expand(scales).to_values(levels, out=levels)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"grid": self.grid.to_json(), **self.layout.to_json()}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Scheme":
+        return cls(grid_from_json(fields["grid"]), Layout.from_json(fields))

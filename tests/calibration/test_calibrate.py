@@ -1,0 +1,376 @@
+import copy
+import threading
+
+import pytest
+import torch
+import torchvision
+from torch import nn
+
+import qadmm
+from qadmm.calibration import calibrate
+from qadmm.calibration.layer import solve_layer
+from qadmm.calibration.model import calibrate_targets
+from qadmm.model import named_tensors, select
+from qadmm.model.batches import refresh_batch_norm, run_batch
+from qadmm.weights import QuantizedWeight, check_on_grid
+
+
+def correlated(*shape):
+    """Inputs with a few strong directions along the last axis, as activations have."""
+    size = shape[-1]
+    mixing = torch.linalg.qr(torch.randn(size, size, generator=torch.Generator().manual_seed(1)))[0]
+    return torch.randn(shape) / torch.arange(1, size + 1) @ mixing * size**0.5
+
+
+def mlp(width=24, depth=2):
+    return nn.Sequential(*(layer for _ in range(depth) for layer in (nn.Linear(width, width), nn.Tanh())))
+
+
+def rounded_copy(model, grid, group_size=None):
+    model = copy.deepcopy(model)
+    for target in select(model, grid, group_size):
+        target.parameter.data.copy_(QuantizedWeight.nearest(target.parameter, target.grid, target.layout).dequantize())
+    return model
+
+
+@torch.no_grad()
+def outputs(model, batches):
+    results = [run_batch(model.eval(), batch) for batch in batches]
+    return torch.cat([getattr(result, "logits", result).flatten().float() for result in results])
+
+
+def error_against_rounding(model, batches, grid="int3", group_size=None, rounded=()):
+    """Calibrate, check the result, and return the output's squared error as a fraction of rounding's."""
+    exact, plain = outputs(model, batches), outputs(rounded_copy(model, grid, group_size), batches)
+    weights = calibrate(model, batches, grid=grid, group_size=group_size, progress=False)
+    assert list(weights) == [target.name for target in select(model, grid)]
+    assert weights.rounded == rounded
+    check_on_grid(named_tensors(model), weights)
+    return float((outputs(model, batches) - exact).square().sum() / (plain - exact).square().sum())
+
+
+class Custom(nn.Module):
+    def __init__(self, function, **members):
+        super().__init__()
+        self.function = function
+        for name, member in members.items():
+            setattr(self, name, member)
+
+    def forward(self, x, **options):
+        return self.function(self, x, **options)
+
+
+GRIDS = ["binary", "ternary", "int2", "int4", "int3-zp", "int8", qadmm.Codebook([-4, -2, -1, 0, 1, 2, 4])]
+
+
+@pytest.mark.parametrize("group_size", [None, 10, "tensor"])
+@pytest.mark.parametrize("grid", [*GRIDS, qadmm.Lattice(0.05), qadmm.Lattice(0.1, -0.1, 0.2)], ids=str)
+def test_every_grid_beats_rounding(grid, group_size):
+    assert error_against_rounding(mlp(), list(correlated(3, 100, 24)), grid, group_size) < 0.6
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
+def test_other_dtypes(dtype):
+    model, batches = nn.Sequential(mlp(), nn.BatchNorm1d(24), mlp()).to(dtype), list(correlated(2, 200, 24).to(dtype))
+    refresh_batch_norm(model, batches)
+    assert error_against_rounding(model, batches) < 0.5
+
+
+def test_the_callers_autocast_reaches_the_model():
+    with torch.autocast("cpu", torch.bfloat16, cache_enabled=False):
+        assert error_against_rounding(mlp(), list(correlated(2, 200, 24).bfloat16())) < 0.5
+
+
+def test_under_inference_mode():
+    model = mlp()
+    with torch.inference_mode():
+        weights = calibrate(model, [correlated(200, 24)], grid="int3", progress=False)
+    assert weights.rounded == ()
+    check_on_grid(named_tensors(model), weights)
+
+
+def test_forms_of_batches_agree():
+    model, data = Custom(lambda self, x: self.net(x), net=mlp()), correlated(2, 64, 24)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(data.flatten(0, 1), torch.zeros(128)), 64)
+    forms = [list(data), loader, ((x, None) for x in data), [{"x": x} for x in data]]
+    first, *others = (calibrate(copy.deepcopy(model), form, grid="int3", progress=False) for form in forms)
+    assert all(torch.equal(other[name].codes, first[name].codes) for other in others for name in first)
+
+
+def test_later_layers_correct_earlier_ones():
+    """An 8-bit second layer can undo most of what a binary first layer got wrong."""
+    model, batches = nn.Sequential(nn.Linear(16, 64), nn.Linear(64, 8)), [torch.randn(2000, 16)]
+    assert error_against_rounding(model, batches, {"0": "binary", "1": "int8"}) < 0.02
+
+
+def test_continuous_solution_is_the_least_squares_one():
+    model, x = nn.Sequential(nn.Linear(8, 8, bias=False), nn.ReLU(), nn.Linear(8, 4, bias=False)), torch.randn(9999, 8)
+    exact, original, continuous = model(x).detach(), model[2].weight.detach().clone(), {}
+    calibrate_targets(model, [x], select(model, "int2"), continuous=continuous, progress=False)
+    best = torch.linalg.lstsq(model[:2](x).detach(), exact).solution.T
+    assert (continuous["2.weight"] - best).norm() < 0.05 * (original - best).norm()
+
+
+def test_each_layer_runs_a_fixed_number_of_times_at_any_depth():
+    def calls(depth):
+        model, counts = mlp(8, depth), []
+        for layer in model:
+            layer.register_forward_hook(lambda module, *_: counts.append(module))
+        calibrate(model, list(torch.randn(3, 16, 8)), grid="int4", progress=False)
+        return max(map(counts.count, model))
+
+    assert calls(2) == calls(12) == 2 * 3 + 1
+
+
+def test_layers_are_taken_in_the_order_in_which_they_run():
+    layers = {name: nn.Linear(8, 8) for name in "abc"}
+    model, order = Custom(lambda self, x: self.a(self.c(self.b(x))), **layers), []
+
+    def solve(target, statistics):
+        order.append(target.name[0])
+        return solve_layer(target, statistics)
+
+    calibrate_targets(model, [torch.randn(50, 8)], select(model, "int4"), solve=solve, progress=False)
+    assert order == ["b", "c", "a"]
+
+
+def test_result_saves_and_loads(tmp_path):
+    model, batches = mlp(), [correlated(64, 24)]
+    weights = calibrate(model, batches, grid="int3", group_size=8, progress=False)
+    qadmm.save(model, weights, tmp_path / "model.safetensors")
+    assert torch.equal(outputs(qadmm.load(mlp(), tmp_path / "model.safetensors"), batches), outputs(model, batches))
+
+
+def test_progress(capsys):
+    calibrate(mlp(), [correlated(64, 24)], grid="int3")
+    assert "2/2" in capsys.readouterr().err
+
+
+# Architectures
+
+
+def test_transformer_encoder_with_its_fast_path(request):
+    torch.set_warn_always(True)  # else torch warns once a process, perhaps in an earlier test
+    request.addfinalizer(lambda: torch.set_warn_always(False))
+    layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
+    model = Custom(lambda self, x, pad: self.net(x, src_key_padding_mask=pad), net=nn.TransformerEncoder(layer, 2))
+    pad = torch.arange(12) >= torch.randint(6, 13, (32, 1))
+    with pytest.warns(UserWarning, match="nested tensors"):
+        assert error_against_rounding(model, [{"x": correlated(32, 12, 16), "pad": pad}]) < 0.6
+
+
+@pytest.mark.parametrize("memory_width", [16, 10])
+def test_cross_attention(memory_width):
+    attention = nn.MultiheadAttention(16, 2, kdim=memory_width, vdim=memory_width)
+    model = Custom(lambda self, x, memory: self.net(x, memory, memory.flip(2))[0], net=attention)
+    assert (
+        error_against_rounding(model, [{"x": correlated(9, 32, 16), "memory": correlated(7, 32, memory_width)}]) < 0.5
+    )
+
+
+def test_vision_transformer():
+    model = torchvision.models.VisionTransformer(16, 4, 2, 2, 24, 48, num_classes=10)
+    nn.init.normal_(model.heads.head.weight)
+    assert error_against_rounding(model, list(correlated(2, 64, 3, 16, 16))) < 0.5
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama"])
+def test_language_models(family):
+    transformers = pytest.importorskip("transformers")
+    sizes = {"vocab_size": 64, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
+    extra = {"intermediate_size": 48, "num_key_value_heads": 1} if family == "llama" else {}
+    model = transformers.AutoModelForCausalLM.from_config(transformers.AutoConfig.for_model(family, **sizes, **extra))
+    batches = [{"input_ids": torch.randint(64, (8, 32))} for _ in range(2)]
+    table = "transformer.wpe.weight" if family == "gpt2" else "model.embed_tokens.weight"  # GPT-2's wte is its head
+    assert error_against_rounding(model, batches, "int3", 16, rounded=(table,)) < 0.85
+    assert model.config.use_cache
+
+
+def test_mobilenet_with_depthwise_convolutions_and_batch_norm():
+    settings = [[1, 8, 1, 1], [3, 16, 2, 2]]
+    model = torchvision.models.MobileNetV2(10, 0.5, settings).to(memory_format=torch.channels_last)
+    batches = list(correlated(2, 32, 3, 16, 16))
+    refresh_batch_norm(model, batches)
+    assert error_against_rounding(model, batches) < 0.5
+
+
+def test_reused_and_tied_layers():
+    first, second = nn.Linear(24, 24), nn.Linear(24, 24)
+    second.weight = first.weight
+    model = nn.Sequential(first, nn.Tanh(), first, nn.Tanh(), second, nn.Linear(24, 24))
+    assert error_against_rounding(model, list(correlated(2, 200, 24))) < 0.5
+
+
+def test_products_written_by_hand():
+    model = Custom(lambda self, x: (x @ self.weight.T).tanh() @ self.b.weight.t(), b=nn.Linear(24, 24))
+    model.weight = nn.Parameter(torch.randn(24, 24) / 5)
+    assert error_against_rounding(model, [correlated(300, 24)]) < 0.5
+
+
+def test_a_cast_that_changes_nothing_is_no_second_use():
+    members, batches = {"a": nn.Linear(24, 24), "b": nn.Linear(24, 24)}, [correlated(100, 24)]
+    cast = Custom(lambda self, x: self.a(x.type_as(self.a.weight)) @ self.b.weight.to(x.dtype).T, **members)
+    plain = Custom(lambda self, x: self.a(x) @ self.b.weight.T, **copy.deepcopy(members))
+    ours, expected = (calibrate(model, batches, grid="int3", progress=False) for model in (cast, plain))
+    assert all(torch.equal(ours[name].codes, expected[name].codes) for name in expected)
+
+
+def test_experts_that_only_some_batches_reach():
+    def route(self, x):
+        hidden, result = self.before(x), torch.zeros_like(x)
+        for expert, chosen in zip(self.experts, (x[:, 0] > 0, x[:, 0] <= 0), strict=True):
+            if chosen.any():
+                result[chosen] = expert(hidden[chosen])
+        return self.after(result)
+
+    model = Custom(route, before=mlp(depth=1), experts=nn.ModuleList([mlp(), mlp()]), after=mlp(depth=1))
+    x, counts = correlated(600, 24), {}
+
+    def solve(target, statistics):
+        counts[target.name] = statistics.count
+        return solve_layer(target, statistics)
+
+    batches = [x[:300][x[:300, 0] > 0], x[:300][x[:300, 0] <= 0], x[300:]]
+    calibrate_targets(model, batches, select(model, "int3"), solve=solve, progress=False)
+    assert counts["after.0.weight"] == 600
+    assert counts["experts.1.2.weight"] == (x[:, 0] <= 0).sum()
+
+
+def test_a_module_that_keeps_an_activation_as_an_attribute():
+    def stateful(self, x):
+        self.skip = x
+        return self.b(self.a(x) + self.skip)
+
+    members, batches = {"a": nn.Linear(24, 24), "b": nn.Linear(24, 24)}, [correlated(100, 24), correlated(70, 24)]
+    ours, expected = (
+        calibrate(Custom(function, **copy.deepcopy(members)), batches, grid="int3", progress=False)
+        for function in (stateful, lambda self, x: self.b(self.a(x) + x))
+    )
+    assert torch.equal(ours["b.weight"].codes, expected["b.weight"].codes)
+
+
+def test_what_cannot_be_calibrated_is_rounded_and_named():
+    members = {"table": nn.Embedding(20, 8), "rnn": nn.GRU(8, 8), "idle": nn.Linear(8, 8), "head": nn.Linear(8, 4)}
+    model = Custom(lambda self, x: self.head(self.rnn(self.table(x))[0]), **members)
+    plain = rounded_copy(model, "int3")
+    names = ("table.weight", "rnn.weight_ih_l0", "rnn.weight_hh_l0", "idle.weight")
+    assert error_against_rounding(model, [torch.randint(20, (30, 10))], rounded=names) < 1
+    assert all(torch.equal(model.get_parameter(name), plain.get_parameter(name)) for name in names)
+
+
+def test_a_compiled_model_is_not_compiled_again():
+    def refuse(*_):
+        raise AssertionError("compiled")
+
+    weights = calibrate(torch.compile(mlp(), backend=refuse), [correlated(64, 24)], grid="int3", progress=False)
+    assert (list(weights), weights.rounded) == (["0.weight", "2.weight"], ())
+
+
+# BatchNorm
+
+
+@pytest.mark.parametrize("batch_size", [1, 7])
+def test_batch_norm_holds_the_moments_of_all_batches_in_the_final_model(batch_size):
+    model = nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 8), nn.BatchNorm1d(8))
+    x = torch.randn(30, 8) + 3
+    calibrate(model, x.split(batch_size), grid="binary", progress=False)
+    assert model.training
+    for index in (1, 4):
+        seen = model.eval()[:index](x)
+        torch.testing.assert_close((model[index].running_var, model[index].running_mean), torch.var_mean(seen, 0))
+
+
+def test_a_reused_batch_norm_sees_all_its_calls():
+    model = Custom(lambda self, x: self.head(self.norm(x) + self.norm(x + 10)), norm=nn.BatchNorm1d(8), head=mlp(8))
+    calibrate(model, [torch.randn(500, 8)], grid="int4", progress=False)
+    torch.testing.assert_close(model.norm.running_mean, torch.full((8,), 5.0), atol=0.2, rtol=0)
+
+
+def test_signs_before_batch_norm_need_not_match_the_scale():
+    model, batches = nn.Sequential(nn.Linear(24, 24), nn.BatchNorm1d(24)), [correlated(500, 24)]
+    refresh_batch_norm(model, batches)
+    exact, plain = outputs(model, batches), rounded_copy(model, "sign")
+    refresh_batch_norm(plain, batches)
+    calibrate(model, batches, grid="sign", progress=False)
+    assert (model[0].weight.abs() == 1).all()
+    assert (outputs(model, batches) - exact).norm() < 0.7 * (outputs(plain, batches) - exact).norm()
+
+
+# Degenerate and bad input
+
+
+@pytest.mark.parametrize("grid", ["binary", "ternary", "int3-zp"])
+@pytest.mark.parametrize("case", ["dead", "copies", "one sample", "huge", "tiny", "zero channel"])
+def test_singular_statistics(case, grid):
+    model, x = nn.Linear(24, 12, bias=False), correlated(100, 24)
+    inputs = {
+        "dead": x * (torch.arange(24) < 8),
+        "copies": x[:, :3].repeat(1, 8),
+        "one sample": x[:1],
+        "huge": x * 1e12,
+        "tiny": x * 1e-12,
+        "zero channel": x,
+    }
+    if case == "zero channel":
+        model.weight.data[0] = 0
+    assert error_against_rounding(model, [inputs[case]], grid) < 0.7
+
+
+def test_a_layer_that_sees_only_zeros_is_rounded():
+    assert calibrate(nn.Linear(4, 4), [torch.zeros(5, 4)], grid="int3", progress=False).rounded == ("weight",)
+
+
+def failing(error, after):
+    calls = iter(range(after))
+
+    def fail(_, x):
+        if next(calls, None) is None:
+            raise error
+        return x
+
+    return Custom(fail)
+
+
+GOOD = torch.randn(16, 8)
+
+
+@pytest.mark.parametrize(
+    ("middle", "batches", "error", "message"),
+    [
+        (nn.Identity(), [], qadmm.QadmmError, "no batches"),
+        (nn.Identity(), GOOD, qadmm.QadmmError, "single batch"),
+        (nn.Identity(), None, qadmm.QadmmError, "iterable of batches"),
+        (nn.Identity(), ["text"], qadmm.QadmmError, "A batch must be"),
+        (nn.Identity(), [GOOD, GOOD / 0], qadmm.QadmmError, "Non-finite activations.*0.weight"),
+        (Custom(lambda _, x: x.log()), [GOOD], qadmm.QadmmError, "Non-finite activations.*3.weight"),
+        (nn.Identity(), [GOOD[:, :5]], qadmm.QadmmError, r"fails on batch 0.*\(16, 5\)"),
+        (nn.Identity(), [GOOD, GOOD[:, :4]], qadmm.QadmmError, r"0.weight takes 8 inputs.*\(16, 4\)"),
+        (failing(KeyboardInterrupt, 3), [GOOD, GOOD], KeyboardInterrupt, None),
+        (failing(KeyError("mine"), 2), [GOOD, GOOD], KeyError, "mine"),
+    ],
+)
+def test_a_failure_leaves_the_model_as_it_was(middle, batches, error, message):
+    model = nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(8), middle, nn.Linear(8, 8))
+    before, threads = copy.deepcopy(model.state_dict()), set(threading.enumerate())
+    with pytest.raises(error, match=message):
+        calibrate(model, batches, grid="binary", progress=False)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert all(module.training and not module._forward_hooks | module._forward_pre_hooks for module in model.modules())
+    assert all(thread.name == "tqdm_monitor" for thread in set(threading.enumerate()) - threads)
+
+
+@pytest.mark.parametrize("call", [1, 3])
+def test_an_interrupt_while_solving_or_writing_restores_everything(monkeypatch, call):
+    model, original, calls = mlp(8, 2), QuantizedWeight.dequantize, []
+    before = copy.deepcopy(model.state_dict())
+
+    def dequantize(self):
+        calls.append(self)
+        if len(calls) == call:  # the first serves the passes, the next two the writing
+            raise KeyboardInterrupt
+        return original(self)
+
+    monkeypatch.setattr(QuantizedWeight, "dequantize", dequantize)
+    with pytest.raises(KeyboardInterrupt):
+        calibrate(model, [GOOD], grid="binary", progress=False)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)

@@ -1,0 +1,271 @@
+"""Exported files, run in onnxruntime, against the finalized models."""
+
+import itertools
+import logging
+import random
+import sys
+from collections import Counter
+
+import pytest
+import torch
+import torchvision
+from torch import nn
+
+import qadmm
+from qadmm import Codebook, Lattice, QadmmError
+from qadmm.formats.onnx import export_onnx
+from qadmm.grids import GRID_NAMES
+from qadmm.recipes.networks import CifarResNet, mlp
+from tests.deployment import Call, error, finalized, gpt2
+
+onnx = pytest.importorskip("onnx")
+onnxruntime = pytest.importorskip("onnxruntime")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:.*_flat_weights")
+
+CODEBOOKS = [Codebook([-1.0, -0.3, 0.0, 0.6]), Codebook(torch.linspace(-1, 1, 200) ** 3)]
+GRIDS = [*GRID_NAMES, *CODEBOOKS, Lattice(0.1, -1, 1), Lattice(0.01), Lattice(0.01, 0.1, 0.2)]
+BITS = {"INT2": 2, "UINT2": 2, "INT4": 4, "UINT4": 4, "INT8": 8, "UINT8": 8}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.onnx"
+
+
+@pytest.fixture(autouse=True)
+def _no_trace_log(monkeypatch):
+    """pytest's log capture switches on torch's structured tracing, which is slow."""
+    monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
+
+
+class Runtime:
+    """A file in onnxruntime. `nodes` counts what is left after its optimizations."""
+
+    def __init__(self, path, round_activations=True):
+        onnx.checker.check_model(path, full_check=True)
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = 1, 3
+        options.optimized_model_filepath = str(path.with_name("optimized"))
+        if not round_activations:
+            options.add_session_config_entry("session.qdq_matmulnbits_accuracy_level", "1")
+        self.session = onnxruntime.InferenceSession(path, options)
+        optimized = onnx.load(options.optimized_model_filepath, load_external_data=False)
+        self.nodes = Counter(node.op_type for node in optimized.graph.node)
+
+    def __call__(self, *inputs):
+        names = [item.name for item in self.session.get_inputs()]
+        return self.session.run(None, {name: x.numpy() for name, x in zip(names, inputs, strict=True)})
+
+
+def code_bits(path):
+    """The width of each initializer of codes."""
+    tensors = [tensor for tensor in onnx.load(path).graph.initializer if tensor.name.endswith(":codes")]
+    return {item.name.removesuffix(":codes"): BITS[onnx.TensorProto.DataType.Name(item.data_type)] for item in tensors}
+
+
+def check_export(model, weights, example, other, path, **options):
+    """Export, and compare on the `other` inputs without and with rounded activations. Return the runtime's nodes."""
+    export_onnx(model, weights, example, path, **options)
+    assert {name.partition("[")[0] for name in code_bits(path)} == set(weights)
+    assert {node.domain for node in onnx.load(path).graph.node} == {""}
+    expected, fast = model(*other), Runtime(path)
+    assert error(Runtime(path, round_activations=False)(*other)[0], expected) < 1e-4
+    assert error(fast(*other)[0], expected) < 0.03
+    assert not fast.nodes["DequantizeLinear"]
+    return fast.nodes
+
+
+@pytest.mark.parametrize(("grid", "bits", "ratio"), [("binary", 2, 11), ("int4", 4, 6.5)])
+def test_mlp_is_small_and_runs_on_low_bit_kernels(path, grid, bits, ratio):
+    model = mlp([256, 256])
+    weights = finalized(model, grid)
+    nodes = check_export(model, weights, (torch.rand(1, 1, 28, 28),), (torch.rand(5, 1, 28, 28),), path)
+    assert nodes["MatMulNBits"] == 3
+    assert Runtime(path).session.get_inputs()[0].shape == ["batch", 1, 28, 28]
+    assert set(code_bits(path).values()) == {bits}
+    assert path.stat().st_size * ratio < sum(parameter.nbytes for parameter in model.parameters())
+    assert b"networks.py" not in path.read_bytes()
+
+
+def test_every_grid_on_awkward_shapes(path):
+    """One model with a layer for each grid and kind of group. Half of the layers also serve as embeddings."""
+    chance, layers, weights = random.Random(0), nn.ModuleList(), {}
+    for grid, group_size in itertools.product(GRIDS, [None, chance.choice(["tensor", 7]), 32]):
+        layer = nn.Linear(
+            chance.choice([1, 5, 33, 100, 300]), chance.choice([2, 3, 10, 16]), bias=chance.random() < 0.5
+        )
+        layer.weight.data[0] = 0
+        size = chance.choice([16, 32, 96, 256]) if group_size == 32 else chance.choice([group_size, "tensor"])
+        weights[f"inner.{len(layers)}.weight"] = finalized(layer, grid, size)["weight"]
+        layers.append(layer)
+
+    def forward(layers, x, rows):
+        products = [layer(x[..., : layer.in_features]) for layer in layers]
+        return *products, *(nn.functional.embedding(rows, layer.weight) for layer in layers[::2])
+
+    model, inputs = Call(layers, forward), (torch.randn(4, 3, 300), torch.tensor([1, 0, 1, 1]))
+    export_onnx(model, weights, inputs, path, dynamic_axes={})
+    assert set(code_bits(path)) == set(weights)
+    assert Runtime(path).nodes["MatMulNBits"] > len(layers) / 2
+    for runtime, tolerance in ((Runtime(path, round_activations=False), 1e-5), (Runtime(path), 0.05)):
+        for actual, expected in zip(runtime(*inputs), model(*inputs), strict=True):
+            assert (torch.from_numpy(actual) - expected).norm() <= tolerance * expected.norm() + 1e-6
+
+
+def test_resnet20(path):
+    model = CifarResNet(20)
+    model(torch.randn(8, 3, 32, 32))  # gives BatchNorm statistics of its own
+    weights = finalized(model, "ternary")
+    nodes = check_export(model, weights, (torch.randn(2, 3, 32, 32),), (torch.randn(3, 3, 32, 32),), path)
+    assert not nodes["BatchNormalization"]
+    assert path.stat().st_size * 9 < sum(parameter.nbytes for parameter in model.parameters())
+
+
+def test_torchvision_cnn(path):
+    model = torchvision.models.squeezenet1_1(num_classes=10).to(memory_format=torch.channels_last)
+    weights = finalized(model, "int4-zp", 64)
+    check_export(model, weights, torch.randn(1, 3, 48, 48), (torch.randn(3, 3, 48, 48),), path)
+
+
+def test_torchvision_vit(path):
+    model = torchvision.models.VisionTransformer(16, 8, 1, 2, 32, 64, num_classes=10)
+    nn.init.normal_(model.heads.head.weight)
+    weights = finalized(model, "int2")
+    nodes = check_export(model, weights, (torch.randn(1, 3, 16, 16),), (torch.randn(3, 3, 16, 16),), path)
+    assert nodes["MatMulNBits"] == 5
+
+
+def test_transformer_with_padding_and_cross_attention(path):
+    def forward(transformer, source, target, padding):
+        return transformer(source, target, src_key_padding_mask=padding, memory_key_padding_mask=padding)
+
+    def inputs(batch, length):
+        return torch.randn(batch, length, 32), torch.randn(batch, 4, 32), torch.arange(length).repeat(batch, 1) > 2
+
+    model = Call(nn.Transformer(32, 2, 1, 1, 48, batch_first=True), forward)
+    source, target = {0: "batch", 1: "length"}, {0: "batch"}
+    weights = finalized(model, "int4")
+    nodes = check_export(model, weights, inputs(2, 5), inputs(3, 7), path, dynamic_axes=[source, target, source])
+    assert nodes["MatMulNBits"] == 11
+    assert torch.backends.mha.get_fastpath_enabled()
+
+
+def test_gpt2_stores_its_tied_embedding_once(path):
+    model = gpt2()
+    weights = finalized(model, "int2", 32)
+    example = {"input_ids": torch.randint(99, (1, 5)), "attention_mask": torch.ones(1, 5, dtype=torch.long)}
+    export_onnx(model, weights, example, path, dynamic_axes={0: "batch", 1: "length"})
+    runtime, tokens = Runtime(path, round_activations=False), torch.randint(99, (3, 9))
+    assert sorted(code_bits(path)) == sorted(weights)
+    assert [item.name for item in runtime.session.get_inputs()] == list(example)
+    assert [item.name for item in runtime.session.get_outputs()] == ["logits"]
+    assert runtime.nodes["MatMulNBits"] == 5
+    assert error(runtime(tokens, torch.ones_like(tokens))[0], model(tokens).logits) < 1e-4
+
+
+def test_recurrent_transposed_shared_and_parametrized_layers(path):
+    def forward(layers, x):
+        lstm, transposed, shared, normed = layers
+        x = transposed(lstm(x)[0].mT).mT
+        return normed(shared(shared(x).relu()))
+
+    layers = [nn.LSTM(12, 6, batch_first=True), nn.ConvTranspose1d(6, 4, 3, groups=2)]
+    layers += [nn.Linear(4, 4), nn.utils.parametrizations.weight_norm(nn.Linear(4, 5))]
+    model = Call(nn.ModuleList(layers), forward)
+    example, other = (torch.randn(2, 3, 12),), (torch.randn(4, 6, 12),)
+    check_export(model, finalized(model, "ternary"), example, other, path, dynamic_axes={0: "batch", 1: "time"})
+
+
+def test_batch_of_a_sequence_first_model_is_its_second_axis(path):
+    model = nn.TransformerEncoderLayer(16, 2, 32)
+    check_export(model, finalized(model), (torch.randn(5, 1, 16),), (torch.randn(5, 3, 16),), path)
+
+
+def test_wrapped_bfloat16_model_in_training_mode_is_left_as_it_was(path):
+    model = mlp([16], inputs=12, dropout=0.5).bfloat16()
+    weights, x = finalized(model, "int8"), torch.randn(4, 12).bfloat16()
+    before = list(model.parameters())
+    export_onnx(torch.compile(model.train()), weights, (x,), path)
+    assert model.training
+    assert all(old is new for old, new in zip(before, model.parameters(), strict=True))
+    assert error(Runtime(path)(x.float())[0], model.eval()(x)) < 0.03
+
+
+def test_exact_export_of_a_packed_model(path, tmp_path):
+    model, x = nn.Linear(40, 8), torch.randn(3, 40)
+    weights = finalized(model)
+    qadmm.save(model, weights, tmp_path / "model.safetensors")
+    packed = qadmm.load(nn.Linear(40, 8), tmp_path / "model.safetensors", packed=True)
+    export_onnx(packed, weights, (x,), path, exact=True)
+    assert error(Runtime(path)(x)[0], model(x)) < 1e-5
+
+
+def test_large_model_gets_a_data_file(path, monkeypatch):
+    monkeypatch.setattr("qadmm.formats.onnx.writing._LARGEST_FILE", 1000)
+    model, x = nn.Linear(128, 64), torch.randn(3, 128)
+    export_onnx(model, finalized(model), (x,), path)
+    assert sorted(file.name for file in path.parent.iterdir()) == ["model.onnx", "model.onnx.data"]
+    assert error(Runtime(path)(x)[0], model(x)) < 0.02
+
+
+def test_unused_weight_is_named(path):
+    model = Call(nn.ModuleList([nn.Linear(4, 4), nn.Linear(4, 4)]), lambda layers, x: layers[0](x))
+    with pytest.warns(UserWarning, match=r"leaves out inner\.1\.weight"):
+        export_onnx(model, finalized(model), (torch.randn(2, 4),), path)
+    assert list(code_bits(path)) == ["inner.0.weight"]
+
+
+def call(layer, x):
+    return layer(x)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"grid": Lattice(1e-4)}, r"cannot hold inner\.weight \(lattice"),
+        ({"prepare": lambda layer: layer.weight.data.add_(1e-3)}, r"no longer matches .* inner\.weight"),
+        ({"prepare": lambda layer: layer.bias.data.fill_(torch.nan)}, r"Non-finite .* inner\.bias"),
+        ({"prepare": lambda layer: layer.to("meta")}, "meta device"),
+        ({"example": (torch.ones(2, 5),)}, "fails on the example"),
+        ({"example": ()}, "holds no tensor"),
+        ({"dynamic_axes": {2: "length"}}, r"does not fit an input of shape \[2, 8\]"),
+        ({"dynamic_axes": [{}, {}]}, "each of 1 inputs"),
+        ({"forward": lambda layer, x: layer(x.view(2, 8))}, r"fixes axis 0 \(batch\)"),
+        ({"forward": lambda layer, x: layer(x) if x.sum() > 0 else x}, "cannot express"),
+        ({"forward": lambda layer, x: None}, "returns no tensor"),
+        (
+            {
+                "prepare": lambda layer: setattr(layer, "top", layer.weight.data[:2]),
+                "forward": lambda m, x: x * m.top[0],
+            },
+            r"keeps a view of inner\.weight",
+        ),
+    ],
+)
+def test_bad_input_is_named_and_the_old_file_stays(path, changes, message):
+    model = Call(nn.Linear(8, 8), changes.get("forward", call))
+    weights = finalized(model, changes.get("grid", "int4"))
+    changes.get("prepare", id)(model.inner)
+    path.write_text("old")
+    with pytest.raises(QadmmError, match=message):
+        example = changes.get("example", (torch.ones(2, 8),))
+        export_onnx(model, weights, example, path, dynamic_axes=changes.get("dynamic_axes"))
+    assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+def test_failure_while_writing_leaves_no_file(path, monkeypatch):
+    def refuse(draft, **options):
+        assert draft.stat().st_size
+        raise onnx.checker.ValidationError("bad node")
+
+    monkeypatch.setattr(onnx.checker, "check_model", refuse)
+    model = nn.Linear(8, 8)
+    with pytest.raises(QadmmError, match="bad node"):
+        export_onnx(model, finalized(model), (torch.ones(2, 8),), path)
+    assert not list(path.parent.iterdir())
+
+
+def test_missing_extra_gives_the_install_command(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxscript", None)
+    with pytest.raises(QadmmError, match=r"pip install .*onnx"):
+        export_onnx(nn.Linear(8, 8), {}, (torch.ones(2, 8),), path)
