@@ -11,10 +11,13 @@ import torch
 
 from benchmarks import common
 from qadmm.files import atomic_write
-from qadmm.recipes import commands, config, report
+from qadmm.recipes import config_files, report
 from qadmm.recipes.hardware import open_hardware
 from qadmm.recipes.output import Output
-from qadmm.recipes.run import Run
+from qadmm.recipes.progress import Checkpoint
+from qadmm.recipes.vision import commands
+from qadmm.recipes.vision.config import Config
+from qadmm.recipes.vision.experiment import Experiment
 
 PAPER = {
     "binary-connect": "98.71",
@@ -37,9 +40,10 @@ def pretrained(file, flags, folder):
     """The rows with pre-training all start from the same float run, so it is made once for each seed."""
     path = folder / "float.pt"
     if not path.exists():
-        settings, output = config.resolve(config.read("mnist"), file, flags), Output(folder)
+        settings, output = config_files.resolve(Config, config_files.read("mnist"), file, flags), Output(folder)
         with open_hardware(settings.device, settings.precision) as hardware:
-            run = Run(settings, output, hardware, output.load_checkpoint() if output.checkpoint.exists() else None)
+            saved = Checkpoint.load(output.checkpoint) if output.checkpoint.exists() else None
+            run = Experiment(settings, output, hardware, saved)
             run.pretrain()
         with atomic_write(path) as partial:
             torch.save(run.model.state_dict(), partial)
@@ -54,12 +58,12 @@ def measure(row, width, seed):
         if file:
             flags["model.widths"] = [width] * 3
         if row.startswith("admm-s"):
-            beta = config.read(file)["quantize"]["soft_weight"]
+            beta = config_files.read(file)["quantize"]["soft_weight"]
             flags["quantize.soft_weight"] = beta * (weights(width) / weights(4096)) ** 0.5
         if row.endswith("pretrained"):
             flags |= pretrained(file, flags, root / f"float-{width}-{seed}")
         commands.train("mnist", file, flags, folder, resume=True, overwrite=False)
-    return report.read(Output(folder))
+    return report.read(Output(folder), ["accuracy"])
 
 
 def main():

@@ -1,27 +1,56 @@
-"""Binary, ternary and low-bit PyTorch weights by ADMM."""
+"""Binary, ternary and low-bit PyTorch weights by ADMM.
 
-from qadmm import solvers
-from qadmm.calibration import calibrate
-from qadmm.errors import QadmmError
-from qadmm.formats.onnx import export_onnx
-from qadmm.grids import Codebook, Lattice
-from qadmm.runtime import packed_layers
-from qadmm.runtime.saving import load, save
-from qadmm.training.consensus import ConsensusQuantizer
-from qadmm.training.quantizer import ADMMQuantizer
-from qadmm.weights import QuantizedWeight
+Names are imported when they are first used, so that `qadmm --help` does not wait for torch. A public name has a line
+under TYPE_CHECKING, for type checkers and editors, and one in `_HOMES`.
+"""
 
-__all__ = [
-    "ADMMQuantizer",
-    "Codebook",
-    "ConsensusQuantizer",
-    "Lattice",
-    "QadmmError",
-    "QuantizedWeight",
-    "calibrate",
-    "export_onnx",
-    "load",
-    "packed_layers",
-    "save",
-    "solvers",
-]
+import importlib.util
+from typing import TYPE_CHECKING
+
+from qadmm import importing
+
+if TYPE_CHECKING:
+    from qadmm import admm as admm
+    from qadmm import solvers as solvers
+    from qadmm.calibration import calibrate as calibrate
+    from qadmm.errors import QadmmError as QadmmError
+    from qadmm.formats.onnx import export_onnx as export_onnx
+    from qadmm.grids import Codebook as Codebook
+    from qadmm.grids import Lattice as Lattice
+    from qadmm.runtime import packed_layers as packed_layers
+    from qadmm.runtime.saving import load as load
+    from qadmm.runtime.saving import save as save
+    from qadmm.training.consensus import ConsensusQuantizer as ConsensusQuantizer
+    from qadmm.training.quantizer import ADMMQuantizer as ADMMQuantizer
+    from qadmm.weights import QuantizedWeight as QuantizedWeight
+
+_HOMES = {
+    "ADMMQuantizer": "qadmm.training.quantizer",
+    "Codebook": "qadmm.grids",
+    "ConsensusQuantizer": "qadmm.training.consensus",
+    "Lattice": "qadmm.grids",
+    "QadmmError": "qadmm.errors",
+    "QuantizedWeight": "qadmm.weights",
+    "calibrate": "qadmm.calibration",
+    "export_onnx": "qadmm.formats.onnx",
+    "load": "qadmm.runtime.saving",
+    "packed_layers": "qadmm.runtime",
+    "save": "qadmm.runtime.saving",
+}
+
+if not TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any name
+    __all__ = [*_HOMES, "solvers"]
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+            return globals()[name]
+        if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"qadmm.{name}"):
+            return importlib.import_module(f"qadmm.{name}")
+        raise AttributeError(f"module 'qadmm' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, "admm"})
+
+
+importing.after_import("torch.serialization", importing.allow_packed_pickles)

@@ -19,6 +19,7 @@ PATIENCE = 900
 
 _PRELOADED = [
     "qadmm.cli",
+    "qadmm.recipes.vision.commands",
     "pytest",
     "torch._dynamo",
     "torch.distributed.fsdp",

@@ -1,57 +1,31 @@
-"""The settings of a run: defaults, then a TOML file, then flags. docs/commands.md lists the keys."""
+"""The tables that every command's config shares. docs/commands.md lists the keys.
 
-import codecs
-import tomllib
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+A field's name is its key in TOML files, checkpoints and reports, so it is never renamed. A file that lacks a key gets
+the default, which therefore keeps doing what was done before the key existed.
+"""
+
+from typing import Annotated, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from qadmm.errors import QadmmError, refuse_newer, unknown
+from qadmm.errors import unknown
 from qadmm.grids import as_grid
 from qadmm.training.options import METHODS
 
-VERSION = 1
-
-_PACKAGE = Path(__file__).parent.parent
-SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-
-_Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-_Fraction = Annotated[float, Field(ge=0, lt=1)]
+Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+"""Lets one value stand for a list of one."""
 
 
-class _Section(pydantic.BaseModel, extra="forbid", strict=True, allow_inf_nan=False):
-    pass
+class Section(pydantic.BaseModel, extra="forbid", strict=True, allow_inf_nan=False):
+    """A config, or one table in it."""
 
 
-class ModelConfig(_Section):
-    name: str | None = None
-    checkpoint: str | None = None
-    classes: PositiveInt | None = None
-    widths: Annotated[list[PositiveInt], _Listed] = [512, 512]
-    input_dropout: _Fraction = 0.0
-    dropout: _Fraction = 0.0
-
-
-class DataConfig(_Section):
-    path: str | None = None
-    image_size: PositiveInt | None = None
-    resize: PositiveInt | None = None
-    channels: Literal[1, 3] | None = None
-    mean: Annotated[list[float], _Listed] | None = None
-    std: Annotated[list[PositiveFloat], _Listed] | None = None
-    shift: NonNegativeInt = 0
-    flip: bool = False
-    validation: _Fraction = 0.02
-
-
-class Phase(_Section):
+class Phase(Section):
     """A stretch of training. Lists give stages, each with a new optimizer."""
 
-    epochs: Annotated[list[NonNegativeFloat], _Listed] = [0.0]
-    learning_rate: Annotated[list[PositiveFloat], _Listed] = [3e-3]
+    epochs: Annotated[list[NonNegativeFloat], Listed] = [0.0]
+    learning_rate: Annotated[list[PositiveFloat], Listed] = [3e-3]
     schedule: Literal["cosine", "constant"] = "cosine"
     batch_size: Annotated[int, Field(ge=2)] = 128
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
@@ -65,7 +39,7 @@ class Phase(_Section):
         return self
 
 
-class QuantizeConfig(_Section):
+class QuantizeConfig(Section):
     grid: str | dict[str, str] = "binary"
     group_size: PositiveInt | Literal["tensor"] | None = None
     method: str = "proximal"
@@ -93,130 +67,3 @@ class QuantizeConfig(_Section):
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         return self
-
-
-class Config(_Section):
-    version: Literal[1] = 1
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    device: str = "auto"
-    precision: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
-    model: ModelConfig = ModelConfig()
-    data: DataConfig = DataConfig()
-    pretrain: Phase = Phase()
-    train: Phase = Phase()
-    quantize: QuantizeConfig = QuantizeConfig()
-
-
-def resolve(base: Mapping[str, Any], file: str | None, flags: Mapping[str, Any]) -> Config:
-    """Lay a config file over `base`, and `flags` (dotted keys; None means not given) over both."""
-    settings = _merge(base, read(file)) if file else dict(base)
-    for key, value in flags.items():
-        if value is not None:
-            settings = _merge(settings, _nest(key, _for_each_stage(settings, key, value)))
-    try:
-        return Config.model_validate(settings)
-    except pydantic.ValidationError as error:
-        raise QadmmError(f"{f'{file}: ' if file else ''}{_explain(error.errors()[0])}") from None
-
-
-def read(file: str) -> dict[str, Any]:
-    """Read a TOML file, or a shipped config by its name. Paths in it are relative to its folder."""
-    path = _locate(file)
-    try:
-        settings = tomllib.loads(_decode(path.read_bytes()))
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise QadmmError(f"{path}, line {line}: this is neither UTF-8 nor UTF-16. Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
-        hint = " Write Windows paths in 'single quotes'." if "escape" in str(error) or "hex" in str(error) else ""
-        raise QadmmError(f"{path} is not valid TOML: {error}.{hint}") from error
-    if isinstance(version := settings.get("version"), int):
-        refuse_newer(f"{path} has config version", version, VERSION)
-    for section, key in (("data", "path"), ("model", "checkpoint"), ("model", "name")):
-        table = settings.get(section)
-        if isinstance(table, dict) and isinstance(table.get(key), str) and (key != "name" or ".py:" in table[key]):
-            table[key] = str(path.resolve().parent / Path(table[key]).expanduser())
-    return settings
-
-
-def parse_assignment(text: str) -> tuple[str, Any]:
-    """Split `--set key=value`. The value is TOML, or else a bare string."""
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise QadmmError(f"--set takes KEY=VALUE, such as train.batch_size=64, not {text!r}.")
-    try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key.strip(), value.strip()
-
-
-def differences(first: Mapping[str, Any], second: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """The keys at which two dumped configs differ, with both values."""
-    found = []
-    for key in {**first, **second}:
-        a, b = first.get(key), second.get(key)
-        if isinstance(a, dict) and isinstance(b, dict):
-            found += differences(a, b, f"{prefix}{key}.")
-        elif a != b:
-            found.append(f"{prefix}{key} ({a!r}, now {b!r})")
-    return found
-
-
-def _locate(file: str) -> Path:
-    if Path(file).is_file():
-        return Path(file)
-    shipped = {path.relative_to(SHIPPED).with_suffix("").as_posix(): path for path in sorted(SHIPPED.rglob("*.toml"))}
-    name = Path(file).as_posix().removeprefix("configs/").removesuffix(".toml")
-    if name not in shipped:
-        raise QadmmError(f"There is no file {file}. {unknown('shipped config', name, shipped)}")
-    return shipped[name]
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:  # UTF-16 without a mark: TOML starts with an ASCII character
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    return data.decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-
-
-def _nest(key: str, value: Any) -> dict[str, Any]:
-    section, dot, name = key.partition(".")
-    return {section: {name: value}} if dot else {key: value}
-
-
-def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge section by section. A value within one, even a table of grids, is replaced whole."""
-    merged = dict(base)
-    for key, value in over.items():
-        old = merged.get(key)
-        merged[key] = old | value if isinstance(old, dict) and isinstance(value, dict) else value
-    return merged
-
-
-def _for_each_stage(settings: Mapping[str, Any], key: str, value: Any) -> Any:
-    """One number from a flag applies to every stage of its phase."""
-    section, _, name = key.partition(".")
-    table = settings.get(section)
-    stages = table.get(name) if name in ("epochs", "learning_rate") and isinstance(table, dict) else None
-    return [value] * len(stages) if isinstance(stages, list) and not isinstance(value, list) else value
-
-
-def _explain(fault: Any) -> str:
-    location = [str(part) for part in fault["loc"]]
-    if fault["type"] == "extra_forbidden":
-        keys = [
-            f"{name}.{key}" for name, table in Config().model_dump().items() if type(table) is dict for key in table
-        ]
-        misplaced = [key for key in keys if key.endswith(f".{location[-1]}")]
-        siblings = (
-            [key for key in keys if key.startswith(f"{location[0]}.")] if len(location) > 1 else Config.model_fields
-        )
-        return str(unknown("config key", ".".join(location), misplaced or siblings))
-    if fault["type"] == "value_error":
-        return f"{location[0]}: {str(fault['ctx']['error']).rstrip('.')}."
-    return f"{'.'.join(location[:2])} = {fault['input']!r}: {fault['msg']}."

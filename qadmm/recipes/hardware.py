@@ -43,10 +43,6 @@ class Hardware:
         mixed = self.precision != torch.float32
         return torch.autocast(self.device.type, self.precision if mixed else None, enabled=mixed)
 
-    def say(self, text: str) -> None:
-        if self.rank == 0:
-            print(text, flush=True)
-
 
 @contextmanager
 def open_hardware(device_name: str, precision: str) -> Iterator[Hardware]:
@@ -61,10 +57,6 @@ def open_hardware(device_name: str, precision: str) -> Iterator[Hardware]:
         torch.cuda.set_device(device)
     with _joined("nccl" if device.type == "cuda" else "gloo"):
         yield Hardware(device, dtype, dist.get_rank(), dist.get_world_size())
-
-
-def is_first_process() -> bool:
-    return int(os.environ.get("RANK", 0)) == 0
 
 
 @contextmanager

@@ -7,20 +7,17 @@ therefore needs no generator or scheduler state, and resumes exactly from any st
 import functools
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.optim import Optimizer
 from tqdm.auto import tqdm
 
 from qadmm.errors import QadmmError
-from qadmm.model.batches import evaluating
 from qadmm.recipes.config import Phase
-from qadmm.recipes.datasets import Dataset, Split
 from qadmm.recipes.hardware import Hardware
 
 
@@ -29,18 +26,22 @@ class Loop:
     """One phase of training."""
 
     name: str
+    """It seeds the batches, and checkpoints name their phase by it."""
     phase: Phase
     model: nn.Module
-    data: Dataset
+    examples: int
+    """How many there are to train on."""
+    summed_loss: Callable[[nn.Module, Tensor], Tensor]
+    """Runs the given network on the examples at these positions, and returns the sum of their losses."""
     hardware: Hardware
     seed: int
 
     def __post_init__(self) -> None:
-        smallest = 2 * self.hardware.world  # BatchNorm needs two images in each process
-        whole, rest = divmod(len(self.data.train), self.phase.batch_size)
+        smallest = 2 * self.hardware.world  # BatchNorm needs two examples in each process
+        whole, rest = divmod(self.examples, self.phase.batch_size)
         self.steps_per_epoch = whole + (rest >= smallest)
-        if min(self.phase.batch_size, len(self.data.train)) < smallest:
-            raise QadmmError(f"{self.hardware.world} processes need batches of at least {smallest} images.")
+        if min(self.phase.batch_size, self.examples) < smallest:
+            raise QadmmError(f"{self.hardware.world} processes need batches of at least {smallest} examples.")
         self.stages = [math.ceil(epochs * self.steps_per_epoch) for epochs in self.phase.epochs]
         self.total_steps = sum(self.stages)
         self.scaler = torch.amp.GradScaler(self.hardware.device.type, enabled=self.hardware.precision == torch.float16)
@@ -79,7 +80,7 @@ class Loop:
             epoch, batch = divmod(step, self.steps_per_epoch)
             if batch == 0 or step == start:
                 generator = torch.Generator().manual_seed(self._seed("epoch", epoch))
-                batches = torch.randperm(len(self.data.train), generator=generator).split(self.phase.batch_size)
+                batches = torch.randperm(self.examples, generator=generator).split(self.phase.batch_size)
             yield step, batches[batch]
 
     def _seed(self, *place: object) -> int:
@@ -97,36 +98,10 @@ class Loop:
 
     def _loss(self, network: nn.Module, positions: Tensor) -> Tensor:
         """This process's loss, weighted so that the mean over processes is the mean over the whole batch."""
-        hardware = self.hardware
-        inputs, labels = self.data.batch(self.data.train, hardware.share(positions), hardware.device, augment=True)
-        with hardware.autocast():
-            logits = logits_of(network(inputs)).float()
-        if self.phase.loss == "squared-hinge":  # torch divides by the classes; Huang et al. sum over them
-            loss = functional.multi_margin_loss(logits, labels, p=2, reduction="sum") * logits.shape[1]
-        else:
-            loss = functional.cross_entropy(logits, labels, reduction="sum")
-        return loss * (hardware.world / len(positions))
+        return self.summed_loss(network, self.hardware.share(positions)) * (self.hardware.world / len(positions))
 
     def _show(self, bar: tqdm, loss: Tensor, step: int) -> None:
         value = self.hardware.total(loss.detach().clone()).item() / self.hardware.world
         if not math.isfinite(value) and not self.scaler.is_enabled():
             raise QadmmError(f"The loss is {value} at step {step} of {self.name}. Try a lower learning rate.")
         bar.set_postfix(loss=f"{value:.3f}", refresh=False)
-
-
-def logits_of(output: Any) -> Tensor:
-    """The class scores in a model's output: a tensor, something with `logits`, or a tuple that starts with them."""
-    logits = getattr(output, "logits", output)
-    return logits[0] if isinstance(logits, tuple | list) else logits
-
-
-def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> float:
-    """Percent of `split` that the model gets right, in the model's own precision."""
-    right = torch.zeros((), dtype=torch.long, device=hardware.device)
-    batches = [part for part in hardware.share(torch.arange(len(split))).split(128) if len(part)]
-    hardware.share_buffers(model)
-    with evaluating(model):
-        for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):
-            inputs, labels = data.batch(split, positions, hardware.device)
-            right += (logits_of(model(inputs)).argmax(1) == labels).sum()
-    return 100 * int(hardware.total(right)) / len(split)

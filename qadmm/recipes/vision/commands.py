@@ -11,14 +11,17 @@ from qadmm.distributed import agree
 from qadmm.errors import QadmmError, listed
 from qadmm.formats import packed_file
 from qadmm.formats.onnx import export_onnx
-from qadmm.recipes import config as configs
-from qadmm.recipes import report
-from qadmm.recipes.config import Config, ModelConfig
-from qadmm.recipes.datasets import download_mnist
-from qadmm.recipes.hardware import is_first_process, open_hardware
-from qadmm.recipes.models import build_model, is_user_code
-from qadmm.recipes.output import Output
-from qadmm.recipes.run import Run
+from qadmm.recipes import config_files
+from qadmm.recipes.hardware import open_hardware
+from qadmm.recipes.output import Output, open_output
+from qadmm.recipes.progress import Checkpoint
+from qadmm.recipes.report import read as read_report
+from qadmm.recipes.terminal import say
+from qadmm.recipes.vision import report
+from qadmm.recipes.vision.config import Config, ModelConfig
+from qadmm.recipes.vision.datasets import download_mnist
+from qadmm.recipes.vision.experiment import Experiment
+from qadmm.recipes.vision.models import build_model, is_user_code
 from qadmm.runtime.saving import load
 
 
@@ -33,29 +36,28 @@ def train(
     download: bool = False,
 ) -> None:
     """Run `qadmm mnist` or `qadmm finetune`. A resumed run takes its settings from its checkpoint."""
-    output = Output.choose(folder, command, resume, overwrite)
-    earlier = None
-    if resume and output.results():
-        earlier = report.read(output) if output.finished else output.load_checkpoint()
-    base = earlier["config"] if earlier else configs.read(str(configs.SHIPPED / f"{command}.toml"))
-    config = configs.resolve(base, file, flags)
-    if download and config.data.path is None:
-        config.data.path = "data"
-    _complete(config, command)
-    if earlier:
-        _check_same_run(Config.model_validate(base), config, output)
-    if earlier and output.finished:
-        if is_first_process():
-            print(f"This run has finished.\n{report.describe_result(earlier, output)}")
-        return
-    with open_hardware(config.device, config.precision) as hardware:
-        if download and hardware.rank == 0:
-            download_mnist(Path(config.data.path or ""))
-        if hardware.world > 1:
-            place = f"{earlier['phase']}, step {earlier['step']}" if earlier else None
-            settings = config.model_dump(exclude={"device": True, "data": {"path"}, "model": {"checkpoint"}})
-            agree(settings | {"the checkpoint to resume from": place})
-        Run(config, output, hardware, earlier).execute()
+    with open_output(folder, command, resume=resume, overwrite=overwrite) as output:
+        summary = read_report(output, report.KEYS) if resume and output.finished else None
+        saved = Checkpoint.load(output.checkpoint) if resume and output.checkpoint.exists() else None
+        earlier = summary["config"] if summary else saved.config if saved else None
+        base = earlier or config_files.read(str(config_files.SHIPPED / f"{command}.toml"))
+        config = config_files.resolve(Config, base, file, flags)
+        if download and config.data.path is None:
+            config.data.path = "data"
+        _complete(config, command)
+        if earlier:
+            _check_same_run(Config.model_validate(earlier), config, output)
+        if summary:
+            say("This run has finished.", *report.describe_result(summary, output))
+            return
+        with open_hardware(config.device, config.precision) as hardware:
+            if download and hardware.rank == 0:
+                download_mnist(Path(config.data.path or ""))
+            if hardware.world > 1:
+                place = f"{saved.phase}, step {saved.step}" if saved else None
+                settings = config.model_dump(exclude={"device": True, "data": {"path"}, "model": {"checkpoint"}})
+                agree(settings | {"the checkpoint to resume from": place})
+            Experiment(config, output, hardware, saved).execute()
 
 
 def export(
@@ -82,7 +84,7 @@ def export(
         for key, weight in contents.weights.items():
             model.get_parameter(key).copy_(weight.dequantize())
     export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out, exact=exact)
-    print(f"Wrote {out} ({out.stat().st_size:,} bytes)")
+    say(f"Wrote {out} ({out.stat().st_size:,} bytes)")
 
 
 def _complete(config: Config, command: str) -> None:
@@ -104,6 +106,6 @@ def _complete(config: Config, command: str) -> None:
 
 def _check_same_run(old: Config, new: Config, output: Output) -> None:
     movable: Any = {"device": True, "precision": True, "data": {"path"}, "model": {"checkpoint"}}
-    changed = configs.differences(old.model_dump(exclude=movable), new.model_dump(exclude=movable))
+    changed = config_files.differences(old.model_dump(exclude=movable), new.model_dump(exclude=movable))
     if changed:
         raise QadmmError(f"The run in {output.folder} had other settings, so it cannot resume: {listed(changed)}.")

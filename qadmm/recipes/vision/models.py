@@ -8,8 +8,8 @@ from pathlib import Path
 from torch import nn
 
 from qadmm.errors import QadmmError, unknown
-from qadmm.recipes.config import DataConfig, ModelConfig
-from qadmm.recipes.networks import CifarResNet, mlp
+from qadmm.recipes.vision.config import DataConfig, ModelConfig
+from qadmm.recipes.vision.networks import CifarResNet, mlp
 
 _CIFAR_DEPTHS = {f"resnet{depth}": depth for depth in (20, 32, 44, 56, 110)}
 _IMAGENET = {"channels": 3, "mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}

@@ -20,9 +20,10 @@ from PIL import Image
 
 import qadmm
 from qadmm.cli import main
-from qadmm.recipes import config, datasets, idx
+from qadmm.recipes import config_files, datasets, idx
 from qadmm.recipes.networks import mlp
-from qadmm.recipes.output import Output
+from qadmm.recipes.progress import Checkpoint
+from qadmm.recipes.vision.config import Config
 
 QUICK = ["--epochs", "2", "--pretrain-epochs", "1", "--set", "model.widths=[32]", "--set", "precision=float32"]
 NETWORK = """
@@ -124,7 +125,7 @@ def test_damaged_idx_files(tmp_path, suffix, damage, message):
 
 
 def test_the_files_of_a_released_run_still_open(tmp_path):
-    released, folder = Path(__file__).parents[1] / "released", tmp_path / "old"
+    released, folder = Path(__file__).parents[2] / "released", tmp_path / "old"
     folder.mkdir()
     shutil.copy(released / "checkpoint-v1.pt", folder / "checkpoint.pt")
     output = run("mnist", "--config", released / "config-v1.toml", "--out", folder, "--resume")
@@ -155,18 +156,18 @@ def tensors(folder):
 
 def test_a_run_resumes_exactly_from_every_checkpoint(tmp_path, monkeypatch):
     write_idx(tmp_path / "data")
-    command, copies, save = ["mnist", "--data", "data", *QUICK], [], Output.save_checkpoint
+    command, copies, save = ["mnist", "--data", "data", *QUICK], [], Checkpoint.save
 
-    def save_twice(output, state):
+    def save_twice(state, path):
         copies.append(tmp_path / f"copy-{len(copies)}")
-        save(Output(copies[-1]), state)
-        save(output, state)
+        save(state, copies[-1] / path.name)
+        save(state, path)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Output, "save_checkpoint", save_twice)
-        patch.setattr("qadmm.recipes.run.CHECKPOINT_SECONDS", 0)
+        patch.setattr(Checkpoint, "save", save_twice)
+        patch.setattr("qadmm.recipes.vision.experiment.CHECKPOINT_SECONDS", 0)
         run(*command, "--out", "whole")
-    monkeypatch.setattr("qadmm.recipes.report._plot", lambda *_: None)
+    monkeypatch.setattr("qadmm.recipes.vision.report._plot", lambda *_: None)
     assert len(copies) == 8
     for folder in copies:
         run("mnist", "--out", folder, "--resume")
@@ -191,7 +192,7 @@ def test_a_killed_process_resumes(tmp_path):
 def test_windows_configs_and_flags_over_them(tmp_path, encoding):
     text = '# ρ\r\nseed = 3\r\n[quantize.grid]\r\n"*" = "int2"\r\n"2" = "float"\r\n[train]\r\nepochs = 7\r\n'
     (tmp_path / "c.toml").write_bytes(text.encode(encoding))
-    settings = config.resolve(config.read("mnist"), "c.toml", {"train.epochs": 1.5})
+    settings = config_files.resolve(Config, config_files.read("mnist"), "c.toml", {"train.epochs": 1.5})
     assert (settings.seed, settings.train.epochs, settings.quantize.grids) == (3, [1.5], {"*": "int2", "2": None})
 
 
@@ -217,10 +218,10 @@ def test_bad_configs_stop_before_any_work(tmp_path, text, message):
     assert not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("path", sorted((config.SHIPPED / "paper").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted((config_files.SHIPPED / "paper").glob("*.toml")), ids=lambda path: path.stem)
 def test_the_papers_configs_run(tmp_path, path, monkeypatch):
     write_idx(tmp_path / "data")
-    monkeypatch.setattr("qadmm.recipes.report._plot", lambda *_: None)
+    monkeypatch.setattr("qadmm.recipes.vision.report._plot", lambda *_: None)
     run("mnist", "--config", f"paper/{path.stem}", "--data", "data", "--out", "out", *QUICK, "--epochs", 3)
     assert tensors(tmp_path / "out")["2.weight"].unique().tolist() == [-1, 1]
 

@@ -1,6 +1,7 @@
 """One run of `qadmm mnist` or `qadmm finetune`: float, rounded, calibrated, trained, saved and reloaded."""
 
 import copy
+import functools
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,14 +17,18 @@ from qadmm.errors import QadmmError
 from qadmm.formats import packed_file
 from qadmm.model import check_finite, select
 from qadmm.model.batches import evaluating, refresh_batch_norm
-from qadmm.recipes import report
 from qadmm.recipes.checkpoints import load_checkpoint
-from qadmm.recipes.config import Config
-from qadmm.recipes.datasets import Dataset, open_dataset
+from qadmm.recipes.config import Phase
 from qadmm.recipes.hardware import Hardware
-from qadmm.recipes.loop import Loop, accuracy, logits_of
-from qadmm.recipes.models import build_model, data_defaults, is_user_code
+from qadmm.recipes.loop import Loop
 from qadmm.recipes.output import Output
+from qadmm.recipes.progress import Checkpoint
+from qadmm.recipes.terminal import say
+from qadmm.recipes.vision import report
+from qadmm.recipes.vision.config import Config
+from qadmm.recipes.vision.datasets import Dataset, open_dataset
+from qadmm.recipes.vision.models import build_model, data_defaults, is_user_code
+from qadmm.recipes.vision.scoring import accuracy, logits_of, summed_loss
 from qadmm.runtime.saving import load, pack_model
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import QuantizedWeight
@@ -32,29 +37,29 @@ CHECKPOINT_SECONDS = 60
 """A checkpoint is written at the end of each epoch, and this often within one."""
 
 
-class Run:
-    def __init__(self, config: Config, output: Output, hardware: Hardware, saved: dict[str, Any] | None) -> None:
+class Experiment:
+    def __init__(self, config: Config, output: Output, hardware: Hardware, saved: Checkpoint | None) -> None:
         self.config, self.output, self.hardware, self.saved = config, output, hardware, saved
         self.started = time.monotonic()
-        self.record: dict[str, Any] = saved["record"] if saved else {"history": [], "seconds": 0.0}
+        self.record: dict[str, Any] = saved.record if saved else {"history": [], "seconds": 0.0}
         self.data: Dataset = open_dataset(data_defaults(config.model.name or "", config.data))
         self.classes = config.model.classes or self.data.classes
         self.model = self._new_model()
         if saved:
-            self.model.load_state_dict(saved["model"])
+            self.model.load_state_dict(saved.model)
         elif config.model.checkpoint:
             load_checkpoint(self.model, Path(config.model.checkpoint))
         self._check_model()
-        self.pretraining = Loop("float training", config.pretrain, self.model, self.data, hardware, config.seed)
-        self.training = Loop("quantized training", config.train, self.model, self.data, hardware, config.seed)
+        self.pretraining = self._loop("float training", config.pretrain)
+        self.training = self._loop("quantized training", config.train)
         self.pretrained = bool(self.pretraining.total_steps or config.model.checkpoint)
         self._check_settings()
 
     def execute(self) -> None:
-        self.hardware.say(report.describe_start(self.config, self.data, self.hardware, self.saved))
+        say(*report.describe_start(self.config, self.data, self.hardware, self.saved))
         if self.hardware.rank == 0:
             self.output.remove_leftovers()
-        resumed = self.saved is not None and self.saved["phase"] == self.training.name
+        resumed = self.saved is not None and self.saved.phase == self.training.name
         if not resumed:
             self.pretrain()
         if not resumed and self.pretrained:
@@ -71,6 +76,10 @@ class Run:
     def pretrain(self) -> None:
         if self.pretraining.total_steps:
             self._train(self.pretraining, self.pretraining.base)
+
+    def _loop(self, name: str, phase: Phase) -> Loop:
+        loss = functools.partial(summed_loss, phase.loss, self.data, self.hardware)
+        return Loop(name, phase, self.model, len(self.data.train), loss, self.hardware, self.config.seed)
 
     def _new_model(self) -> nn.Module:
         torch.manual_seed(self.config.seed)
@@ -139,15 +148,15 @@ class Run:
 
     def _note(self, label: str, model: nn.Module) -> None:
         self.record[f"{label}_accuracy"] = score = accuracy(model, self.data, self.data.test, self.hardware)
-        self.hardware.say(f"{label}: {score:.2f}% of the test images")
+        say(f"{label}: {score:.2f}% of the test images")
 
     def _train(self, loop: Loop, optimizer: Optimizer) -> None:
         start = 0
-        if self.saved and self.saved["phase"] == loop.name:
-            start = self.saved["step"]
-            optimizer.load_state_dict(self.saved["optimizer"])
-            if self.saved["scaler"]:
-                loop.scaler.load_state_dict(self.saved["scaler"])
+        if self.saved and self.saved.phase == loop.name:
+            start = self.saved.step
+            optimizer.load_state_dict(self.saved.optimizer)
+            if self.saved.scaler:
+                loop.scaler.load_state_dict(self.saved.scaler)
         else:
             self._checkpoint(loop, optimizer, 0)
         last = time.monotonic()
@@ -169,16 +178,13 @@ class Run:
             with weights():
                 entry["validation_accuracy"] = accuracy(self.model, self.data, self.data.validation, self.hardware)
         self.record["history"].append(entry)
-        self.hardware.say(report.describe_epoch(entry, loop.total_steps / loop.steps_per_epoch))
+        say(report.describe_epoch(entry, loop.total_steps / loop.steps_per_epoch))
 
     def _checkpoint(self, loop: Loop, optimizer: Optimizer, done: int) -> None:
         check_finite(self.model.named_parameters())  # a diverged run must not replace the last good checkpoint
         if self.hardware.rank == 0:
-            state = {"model": self.model.state_dict(), "optimizer": optimizer.state_dict()}
-            place = {"phase": loop.name, "step": done, "scaler": loop.scaler.state_dict()}
-            self.output.save_checkpoint(
-                {"config": self.config.model_dump(), "record": self._record(), **place, **state}
-            )
+            states = self.model.state_dict(), optimizer.state_dict(), loop.scaler.state_dict()
+            Checkpoint(self.config.model_dump(), self._record(), loop.name, done, *states).save(self.output.checkpoint)
 
     def _record(self) -> dict[str, Any]:
         return self.record | {"seconds": self.record["seconds"] + time.monotonic() - self.started}
@@ -194,4 +200,4 @@ class Run:
         self.record["accuracy"] = accuracy(reloaded, self.data, self.data.test, alone)
         summary = report.write(self.output, self._record(), self.config, self.data)
         self.output.checkpoint.unlink()
-        print(report.describe_result(summary, self.output))
+        say(*report.describe_result(summary, self.output))

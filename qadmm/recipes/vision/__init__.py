@@ -1,0 +1,1 @@
+"""`qadmm mnist`, `qadmm finetune` and `qadmm export`: images, classifiers and their runs."""

@@ -1,0 +1,84 @@
+"""The flags of `qadmm mnist`, `qadmm finetune` and `qadmm export`. torch is imported only once a command runs."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qadmm.recipes import options
+
+_CONFIG_KEYS = {
+    "data": "data.path",
+    "model": "model.name",
+    "checkpoint": "model.checkpoint",
+    "grid": "quantize.grid",
+    "group_size": "quantize.group_size",
+    "method": "quantize.method",
+    "epochs": "train.epochs",
+    "lr": "train.learning_rate",
+    "batch_size": "train.batch_size",
+    "pretrain_epochs": "pretrain.epochs",
+}
+
+_training = options.combined(
+    click.option("--data", metavar="DIR", help="IDX files or image folders."),
+    click.option("--config", metavar="FILE", help="A TOML file or a shipped config's name. Flags override it."),
+    click.option("--grid", help="sign, binary, ternary or int2 to int8."),
+    options.group_size,
+    click.option("--method", help="proximal, admm-q, admm-r, admm-s, pgd, gd-proj or binary-connect."),
+    click.option("--epochs", type=float, help="Epochs of quantized training."),
+    click.option("--lr", type=float, help="Learning rate of quantized training."),
+    click.option("--batch-size", type=int, help="Images per step of quantized training, over all processes."),
+    click.option("--pretrain-epochs", type=float, help="Epochs of float training first."),
+    click.option("--seed", type=int, help="Seeds the weights, batches, augmentation and dropout."),
+    options.device,
+    click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any config key."),
+    options.output,
+)
+
+
+@click.command()
+@_training
+@click.option("--download", is_flag=True, help="Fetch all of MNIST through torchvision, into --data or ./data.")
+def mnist(**given: Any) -> None:
+    """Train, binarize, save and reload an MNIST classifier.
+
+    With no arguments it uses the sample of MNIST that ships with qadmm, and no network.
+    """
+    _train("mnist", **given)
+
+
+@click.command()
+@click.option("--model", metavar="NAME", help="mlp, resnet20 to resnet110, a torchvision name, or FILE.py:FUNCTION.")
+@click.option("--checkpoint", metavar="FILE", help="The model's pretrained weights.")
+@_training
+def finetune(**given: Any) -> None:
+    """Calibrate, train and save a pretrained image classifier."""
+    _train("finetune", **given)
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    return tuple(click.IntRange(1)(int(part)) for part in text.replace("x", ",").split(","))
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("--out", type=Path, metavar="FILE", help="The ONNX file. Default: FILE with the suffix .onnx.")
+@click.option("--model", "name", metavar="NAME", help="As in finetune. A file that a command wrote knows its own.")
+@click.option("--input-shape", type=_shape, metavar="C,H,W", help="The shape of one input, without the batch.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing ONNX file.")
+@click.option("--exact", is_flag=True, help="Keep activations in float32, which is slower in onnxruntime.")
+def export(file: Path, **given: Any) -> None:
+    """Write a packed file as ONNX with low-bit weights."""
+    from qadmm.recipes.vision import commands
+
+    commands.export(file, **given)
+
+
+def _train(command: str, config: str | None, out: Path | None, assignments: tuple[str, ...], **given: Any) -> None:
+    from qadmm.recipes.config_files import parse_assignment
+    from qadmm.recipes.vision import commands
+
+    switches = {name: given.pop(name, False) for name in ("resume", "overwrite", "download")}
+    flags = {_CONFIG_KEYS.get(name, name): value for name, value in given.items() if value is not None}
+    commands.train(command, config, dict(map(parse_assignment, assignments)) | flags, out, **switches)

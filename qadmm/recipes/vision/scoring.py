@@ -1,0 +1,40 @@
+"""A classifier's class scores, its loss and its accuracy."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from tqdm.auto import tqdm
+
+from qadmm.model.batches import evaluating
+from qadmm.recipes.hardware import Hardware
+from qadmm.recipes.vision.datasets import Dataset, Split
+
+
+def logits_of(output: Any) -> Tensor:
+    """The class scores in a model's output: a tensor, something with `logits`, or a tuple that starts with them."""
+    logits = getattr(output, "logits", output)
+    return logits[0] if isinstance(logits, tuple | list) else logits
+
+
+def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> float:
+    """Percent of `split` that the model gets right, in the model's own precision."""
+    right = torch.zeros((), dtype=torch.long, device=hardware.device)
+    batches = [part for part in hardware.share(torch.arange(len(split))).split(128) if len(part)]
+    hardware.share_buffers(model)
+    with evaluating(model):
+        for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):
+            inputs, labels = data.batch(split, positions, hardware.device)
+            right += (logits_of(model(inputs)).argmax(1) == labels).sum()
+    return 100 * int(hardware.total(right)) / len(split)
+
+
+def summed_loss(kind: str, data: Dataset, hardware: Hardware, network: nn.Module, positions: Tensor) -> Tensor:
+    """The sum of the losses of the training images at `positions`, augmented."""
+    inputs, labels = data.batch(data.train, positions, hardware.device, augment=True)
+    with hardware.autocast():
+        logits = logits_of(network(inputs)).float()
+    if kind == "squared-hinge":  # torch divides by the classes; Huang et al. sum over them
+        return functional.multi_margin_loss(logits, labels, p=2, reduction="sum") * logits.shape[1]
+    return functional.cross_entropy(logits, labels, reduction="sum")
