@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qadmm.formats.onnx import export_onnx as export_onnx
     from qadmm.grids import Codebook as Codebook
     from qadmm.grids import Lattice as Lattice
+    from qadmm.model import Inputs as Inputs
     from qadmm.runtime import packed_layers as packed_layers
     from qadmm.runtime.saving import load as load
     from qadmm.runtime.saving import save as save
@@ -28,6 +29,7 @@ _HOMES = {
     "ADMMQuantizer": "qadmm.training.quantizer",
     "Codebook": "qadmm.grids",
     "ConsensusQuantizer": "qadmm.training.consensus",
+    "Inputs": "qadmm.model",
     "Lattice": "qadmm.grids",
     "QadmmError": "qadmm.errors",
     "QuantizedWeight": "qadmm.weights",

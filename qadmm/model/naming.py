@@ -8,14 +8,34 @@ from torch import Tensor, nn
 _WRAPPER_CHILDREN = {"_orig_mod", "_checkpoint_wrapped_module"}
 _PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 
+Lineage = tuple[tuple[str, nn.Module], ...]
+"""The modules from a model down to one of its parts, each with the name that its parent gives it."""
+
 
 def plain_modules(model: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
     """Yield (prefix of its tensors' names, module) for every path to a module. Wrappers add nothing to a prefix."""
-    yield prefix, model
-    for name, child in model._modules.items():
-        if child is not None:
-            wrapped = name in _WRAPPER_CHILDREN or (name == "module" and isinstance(model, _PARALLEL))
-            yield from plain_modules(child, prefix if wrapped else f"{prefix}{name}.")
+    return ((path, lineage[-1][1]) for path, lineage in lineages((("", model),), prefix))
+
+
+def lineages(lineage: Lineage, prefix: str = "") -> Iterator[tuple[str, Lineage]]:
+    """`plain_modules` of the last module in `lineage`, with each module's ancestors. Wrappers are no ancestors."""
+    yield prefix, lineage
+    own_name, module = lineage[-1]
+    for name, child in module._modules.items():
+        if child is not None and _is_wrapped(module, name):
+            yield from lineages((*lineage[:-1], (own_name, child)), prefix)
+        elif child is not None:
+            yield from lineages((*lineage, (name, child)), f"{prefix}{name}.")
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The model inside torch.compile, DDP and activation checkpointing."""
+    inner = [child for name, child in model._modules.items() if child is not None and _is_wrapped(model, name)]
+    return unwrapped(inner[0]) if inner else model
+
+
+def _is_wrapped(module: nn.Module, child: str) -> bool:
+    return child in _WRAPPER_CHILDREN or (child == "module" and isinstance(module, _PARALLEL))
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:

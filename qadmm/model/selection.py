@@ -1,21 +1,46 @@
 """Chooses the parameters to quantize, with a grid and a layout for each."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from qadmm.errors import QadmmError, listed
 from qadmm.grids import Grid, as_grid
-from qadmm.model.naming import plain_modules
+from qadmm.model.naming import lineages
+from qadmm.model.roles import Role, Site
 from qadmm.weights import GroupSize, Layout, Scheme
 
-GridSpec = str | Grid | Mapping[str, str | Grid | None]
+GridChoice = str | Grid | Sequence[Any]
+"""A grid or its name, or a pair of either and a group size of its own: a number, "channel" or "tensor"."""
+GridSpec = GridChoice | Mapping[str, GridChoice | None]
 
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_LARGE_SHARE, _LARGE_COUNT = 0.1, 4096  # of parameters left float, above both of which the user is warned
+
+
+class Rule(NamedTuple):
+    """A `GridChoice` that has been read."""
+
+    grid: Grid
+    group_size: GroupSize
+
+    @classmethod
+    def of(cls, choice: GridChoice, group_size: GroupSize = None) -> "Rule":
+        """`group_size` applies unless the choice has its own."""
+        if isinstance(choice, str | Grid) or not isinstance(choice, Sequence):
+            return cls(as_grid(choice), group_size)
+        size = choice[1] if len(choice) == 2 else ""
+        if not (size in (None, "channel", "tensor") or (type(size) is int and size > 0)):
+            raise QadmmError(
+                f'A grid with its own group size is a pair such as ("int4", 64), ("int8", "channel") or '
+                f'("binary", "tensor"), not {choice!r}.'
+            )
+        return cls(as_grid(choice[0]), None if size == "channel" else size)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +53,27 @@ class Target:
     layout: Layout
     owners: tuple[tuple[nn.Module, str], ...]
     """Each module that holds the parameter, and the attribute that it uses."""
+    role: Role = "linear"
+    """An embedding that is tied to the output layer counts as an embedding."""
 
     @property
     def scheme(self) -> Scheme:
         return Scheme(self.grid, self.layout)
 
+    def under(self, rule: Rule) -> "Target":
+        """The same parameter on another grid."""
+        layout = replace(self.layout, group_size=rule.group_size)  # checks the size, even where it is not used
+        if not rule.grid.scaled:
+            layout = replace(layout, group_size="tensor")
+        return replace(self, grid=rule.grid, layout=layout)
 
-@dataclass
+
+@dataclass(eq=False)
 class _Found:
     parameter: nn.Parameter
     names: list[str] = field(default_factory=list)
-    owners: list[tuple[nn.Module, str]] = field(default_factory=list)
-
-    @property
-    def is_weight(self) -> bool:
-        return any(_is_weight(module, attribute) for module, attribute in self.owners)
+    sites: list[Site] = field(default_factory=list)
+    is_weight: bool = False
 
     def matches(self, pattern: str) -> bool:
         return any(
@@ -50,82 +81,100 @@ class _Found:
         )
 
 
-def select(model: nn.Module, grid: GridSpec, group_size: GroupSize = None) -> list[Target]:
+def select(
+    model: nn.Module, grid: GridSpec, group_size: GroupSize = None, *, named_only: bool = False, warn: bool = True
+) -> list[Target]:
     """Resolve `grid` to targets, in the model's order.
 
     A pattern is a glob on the names of parameters or of the modules above them. It reaches biases and norms only when
     it matches no weight. Where several match, the one with the most literal characters wins, then the later one.
+
+    With `named_only`, only what is called a weight counts as one, and stacks are not recognised. Those are the targets
+    and layouts that optimizer states of versions 1 and 2 were made with. `warn` tells the user of a large share of
+    parameters that `grid` reaches but that is not known to be weights.
     """
     if not isinstance(model, nn.Module):
         raise QadmmError(f"Expected a torch.nn.Module as the model, not {type(model).__name__}.")
-    found = _parameters(model)
+    found = _parameters(model, named_only)
     if isinstance(grid, Mapping):
-        grids = _apply_rules(found, {key: None if value is None else as_grid(value) for key, value in grid.items()})
+        rules = {key: None if choice is None else Rule.of(choice, group_size) for key, choice in grid.items()}
+        chosen, passed_over = _apply_rules(found, rules)
     else:
-        only = as_grid(grid)
-        grids = [only if entry.is_weight else None for entry in found]
-    targets = [_target(entry, one, group_size) for entry, one in zip(found, grids, strict=True) if one is not None]
-    if not targets:
-        raise QadmmError("Nothing to quantize: the model has no weight matrix, or `grid` keeps them all float.")
-    return targets
+        rule = Rule.of(grid, group_size)
+        chosen = {entry: rule for entry in found if entry.is_weight}
+        passed_over = [entry for entry in found if not entry.is_weight]
+    if not chosen:
+        raise QadmmError(
+            "Nothing to quantize: the model has no weight matrix, or `grid` keeps them all float. "
+            "A mapping for `grid` can name any parameter."
+        )
+    if warn:
+        _warn_if_large(passed_over, sum(entry.parameter.numel() for entry in found))
+    return [_target(entry, rule, named_only) for entry, rule in chosen.items()]
 
 
 def check_finite(tensors: Iterable[tuple[str, torch.Tensor]]) -> None:
-    """Refuse named tensors that hold NaN or infinity. Tensors without data (fake ones) pass."""
+    """Refuse named tensors that hold NaN or infinity. Tensors without data (fake or offloaded ones) pass."""
     from torch._subclasses.fake_tensor import is_fake
 
-    if bad := [name for name, tensor in tensors if not is_fake(tensor) and not tensor.detach().isfinite().all()]:
+    with_data = ((name, tensor) for name, tensor in tensors if not is_fake(tensor) and not tensor.is_meta)
+    if bad := [name for name, tensor in with_data if not tensor.detach().isfinite().all()]:
         raise QadmmError(f"Non-finite values (NaN or infinity) in {listed(bad)}.")
 
 
-def _parameters(model: nn.Module) -> list[_Found]:
+def _parameters(model: nn.Module, named_only: bool) -> list[_Found]:
     found: dict[int, _Found] = {}
-    for prefix, module in plain_modules(model):
-        for attribute, parameter in module.named_parameters(recurse=False, remove_duplicate=False):
+    for prefix, lineage in lineages((("", model),)):
+        for attribute, parameter in lineage[-1][1].named_parameters(recurse=False, remove_duplicate=False):
             if nn.parameter.is_lazy(parameter):
                 raise QadmmError(f"{prefix}{attribute} has no shape yet. Run one batch through the model first.")
             if parameter.is_floating_point() and parameter.numel():
-                entry = found.setdefault(id(parameter), _Found(parameter))
+                entry, site = found.setdefault(id(parameter), _Found(parameter)), Site(parameter, attribute, lineage)
                 entry.names.append(prefix + attribute)
-                if (module, attribute) not in entry.owners:
-                    entry.owners.append((module, attribute))
+                entry.sites.append(site)
+                entry.is_weight |= site.is_named_weight if named_only else site.is_weight
     return list(found.values())
 
 
-def _is_weight(module: nn.Module, attribute: str) -> bool:
-    """A matrix or kernel that is called a weight. This covers attention, RNNs and most custom layers."""
-    if module.get_parameter(attribute).dim() < 2:
-        return False
-    if isinstance(module, nn.utils.parametrize.ParametrizationList):
-        return attribute in ("original", "original1")  # original0 is weight_norm's gain
-    is_norm = isinstance(module, nn.LayerNorm | nn.RMSNorm) or type(module).__name__.endswith("Norm")
-    return "weight" in attribute and attribute != "weight_g" and not is_norm
-
-
-def _apply_rules(found: list[_Found], rules: dict[str, Grid | None]) -> list[Grid | None]:
-    grids: dict[int, Grid | None] = {}
+def _apply_rules(found: list[_Found], rules: dict[str, Rule | None]) -> tuple[dict[_Found, Rule], list[_Found]]:
+    """Return the rule of each chosen parameter, and the others that a grid's pattern matches but does not take."""
+    taken: dict[_Found, Rule | None] = {}
+    reached: dict[_Found, Rule | None] = {}
+    if odd := [repr(pattern) for pattern in rules if not isinstance(pattern, str)]:
+        raise QadmmError(f"The keys of `grid` must be names or patterns of parameters, not {listed(odd)}.")
     for pattern in sorted(rules, key=lambda pattern: sum(character not in "*?" for character in pattern)):
         matched = [entry for entry in found if entry.matches(pattern)]
         if not matched:
             names = [name for entry in found for name in entry.names]
             nearest = difflib.get_close_matches(pattern, names, n=3, cutoff=0)
             raise QadmmError(f"The pattern {pattern!r} matches no parameter. The nearest names: {listed(nearest)}.")
-        for entry in [entry for entry in matched if entry.is_weight] or matched:
-            grids[id(entry)] = rules[pattern]
+        taken |= dict.fromkeys([entry for entry in matched if entry.is_weight] or matched, rules[pattern])
+        reached |= dict.fromkeys(matched, rules[pattern])
     for entry in found:
         if len({rules[name] for name in entry.names if name in rules}) > 1:
             raise QadmmError(f"{listed(entry.names)} are one tied parameter, but `grid` gives them different grids.")
-    return [grids.get(id(entry)) for entry in found]
+    chosen = {entry: rule for entry in found if (rule := taken.get(entry))}
+    return chosen, [entry for entry in found if reached.get(entry) and entry not in taken]
 
 
-def _target(entry: _Found, grid: Grid, group_size: GroupSize) -> Target:
-    if entry.parameter.is_meta:
-        raise QadmmError(f"{entry.names[0]} is on the meta device and has no values to quantize.")
-    module, shape = entry.owners[0][0], tuple(entry.parameter.shape)
-    is_conv1d = type(module).__name__ == "Conv1D" and hasattr(module, "nf")  # transformers' transposed Linear
-    axis = int(len(shape) > 1 and (is_conv1d or isinstance(module, _TRANSPOSED)))
-    blocks = module.groups if axis and isinstance(module, _TRANSPOSED) else 1
-    layout = Layout(shape, axis, group_size, blocks)
-    if not grid.scaled:
-        layout = Layout(shape, axis, "tensor", blocks)
-    return Target(entry.names[0], entry.parameter, grid, layout, tuple(entry.owners))
+def _warn_if_large(passed_over: list[_Found], total: int) -> None:
+    sizes = {entry.names[0]: entry.parameter.numel() for entry in passed_over if not entry.sites[0].is_bias_or_norm}
+    if (count := sum(sizes.values())) > max(_LARGE_SHARE * total, _LARGE_COUNT):
+        names = sorted(sizes, key=sizes.__getitem__, reverse=True)
+        warnings.warn(
+            f"{count / total:.0%} of the parameters stay float, because they are not known to be weights: "
+            f"{listed(names, 3)}. Name them in `grid`, as in {{'*': 'int4', {names[0]!r}: 'int8'}}, "
+            "or give them None there to keep them float without this warning.",
+            stacklevel=4,
+        )
+
+
+def _target(entry: _Found, rule: Rule, named_only: bool) -> Target:
+    name, first = entry.names[0], entry.sites[0]
+    if entry.parameter.is_meta and not any(hasattr(module, "_hf_hook") for _, module in first.ancestors):
+        raise QadmmError(f"{name} is on the meta device and has no values to quantize.")
+    axis, blocks = first.orientation(named_only=named_only)
+    owners = tuple(dict.fromkeys((site.module, site.attribute) for site in entry.sites))
+    role = "embedding" if any(site.role == "embedding" for site in entry.sites) else first.role
+    layout = Layout(tuple(entry.parameter.shape), axis, None, blocks)
+    return Target(name, entry.parameter, rule.grid, layout, owners, role).under(rule)

@@ -18,8 +18,9 @@ GroupSize = int | Literal["tensor"] | None
 class Layout:
     """How a weight of this `shape` maps to a [channels, inputs] matrix.
 
-    `axis` holds the output channels. A grouped transposed convolution stacks its groups along axis 0, so with `axis`
-    1 each of those `blocks` has channels of its own.
+    `axis` holds the output channels. Unless it is 0, axis 0 is cut into `blocks` equal parts that each have channels
+    of their own: the groups of a transposed convolution, or the experts of a stack. So [experts, outputs, inputs] has
+    `axis` 1, [experts, inputs, outputs] has `axis` 2, and in both the rows of the matrix go expert by expert.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +32,9 @@ class Layout:
         size = self.group_size
         if not (size in (None, "tensor") or (type(size) is int and size > 0)):
             raise QadmmError(f"group_size must be a positive integer, 'tensor' or None, not {size!r}.")
+        axis_exists = 0 <= self.axis < max(len(self.shape), 1)
+        if not axis_exists or self.blocks < 1 or (self.shape[0] % self.blocks if self.axis else self.blocks > 1):
+            raise QadmmError(f"The layout with axis {self.axis} and {self.blocks} blocks does not fit {self.shape}.")
 
     @property
     def channels(self) -> int:
@@ -49,18 +53,26 @@ class Layout:
     def scale_shape(self) -> tuple[int, int]:
         return (1, 1) if self.group_size == "tensor" else (self.channels, -(-self.inputs // self.group))
 
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        """The shape of one block, with the channels first. `from_matrix` starts from [blocks, *block_shape]."""
+        sizes = [self.shape[0] // self.blocks, *self.shape[1:]]
+        return (sizes.pop(self.axis), *sizes)
+
     def to_matrix(self, weight: Tensor) -> Tensor:
-        """Reshape to [channels, inputs], as a view where the strides allow."""
-        if self.axis == 1:
-            weight = weight.unflatten(0, (self.blocks, -1)).transpose(1, 2)
-        return weight.reshape(self.channels, self.inputs)
+        """Reshape to [channels, inputs], as a view where the strides allow.
+
+        Whole blocks may be missing or added along axis 0, as in a shard or in several such weights concatenated.
+        """
+        if self.axis:
+            weight = weight.reshape(-1, self.shape[0] // self.blocks, *self.shape[1:]).movedim(self.axis + 1, 1)
+        return weight.reshape(-1, self.inputs)
 
     def from_matrix(self, matrix: Tensor) -> Tensor:
         """The inverse of `to_matrix`."""
-        if self.axis == 1:
-            rows, columns, *kernel = self.shape
-            matrix = matrix.reshape(self.blocks, columns, rows // self.blocks, *kernel).transpose(1, 2)
-        return matrix.reshape(self.shape)
+        if self.axis:
+            matrix = matrix.reshape(-1, *self.block_shape).movedim(1, self.axis + 1)
+        return matrix.reshape(self.shape if matrix.numel() == math.prod(self.shape) else (-1, *self.shape[1:]))
 
     def expand(self, scales: Scales) -> Scales:
         """Repeat scales of `scale_shape` so that they broadcast against the matrix."""
