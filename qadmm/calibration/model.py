@@ -1,6 +1,6 @@
 """Quantizes a trained model from a few batches, with no labels and no training."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -59,11 +59,16 @@ def calibrate_targets(
     continuous: dict[str, Tensor] | None = None,
     solve: LayerSolver = solve_layer,
     follow_float: bool = True,
+    solved: Mapping[str, QuantizedWeight] | None = None,
+    on_solved: Callable[[str, QuantizedWeight], object] | None = None,
+    install: bool = True,
 ) -> CalibratedWeights:
     """`calibrate` for weights that are already selected.
 
     `continuous`, if given, receives for each calibrated weight the float32 values that would do best in its place.
     `solve` and `follow_float` let another layer-wise method run on the same statistics.
+    `on_solved` hears of each weight as it is solved, and a later call takes those back as `solved` to go on from there.
+    Without `install` the model is left as it is.
     """
     check_finite((target.name, target.parameter) for target in targets)
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
@@ -74,7 +79,12 @@ def calibrate_targets(
     def solve_and_keep(target: Target, statistics: Statistics) -> QuantizedWeight:
         if continuous is not None:
             continuous[target.name] = target.layout.from_matrix(continuous_solution(target, statistics))
-        return solve(target, statistics)
+        if solved and target.name in solved:
+            return solved[target.name]
+        weight = solve(target, statistics)
+        if on_solved is not None:
+            on_solved(target.name, weight)
+        return weight
 
     with (
         observable(model),
@@ -83,7 +93,8 @@ def calibrate_targets(
     ):
         sweep = Sweep(model, forwards, targets, solve_and_keep, follow_float=follow_float, on_weight=bar.update)
         sweep.run()
-    _install(model, targets, sweep, batches)
+    if install:
+        _install(model, targets, sweep, batches)
     weights = CalibratedWeights({target.name: sweep.weights[target.name] for target in targets})
     weights.rounded = tuple(name for name in weights if name in sweep.rounded)
     return weights
