@@ -1,0 +1,154 @@
+"""Measures how far a model's output is from the float model's, whatever form the output has."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError, unknown
+from qadmm.model.inputs import Inputs
+
+OutputKind = Literal["logits", "features"]
+Path = tuple[Any, ...]
+
+_NOT_RESULTS = ("loss", "past", "cache", "attentions", "hidden_states", "router", "aux", "mems")
+_FEATURE_NAMES = ("embed", "hidden", "pool", "feature", "box", "sample")
+_WIDEST_LOGITS = 200.0  # between a row's ends; values that spread further are taken for features
+
+
+class Reference:
+    """The float model's output for one batch.
+
+    The distance from it is the KL divergence for logits or probabilities over the last axis. For other values it is
+    ‖Δ‖² / 2‖output‖², which for embeddings is about 1 - cosine. Each is a mean over the positions that are not padding,
+    and the tensors of an output count alike. Where some are named logits only those count, and losses, caches and
+    inner states never do.
+
+    Args:
+        output: A tensor, or any nesting of mappings, sequences and dataclasses.
+        inputs: The batch, whose attention mask marks the padding.
+        kind: What the tensors are. By default their names, shapes and values tell.
+    """
+
+    def __init__(self, output: Any, inputs: Inputs | None = None, kind: OutputKind | None = None) -> None:
+        if kind not in (None, "logits", "features"):
+            raise unknown("kind of output", kind, ("logits", "features"))
+        masks = {} if inputs is None else inputs.kwargs
+        is_decoded = isinstance(output, Mapping) and "encoder_last_hidden_state" in output
+        mask = masks.get("decoder_attention_mask" if is_decoded or "decoder_input_ids" in masks else "attention_mask")
+        self._parts = {path: _Part(path, tensor.detach(), mask, kind) for path, tensor in _results(output).items()}
+        if not self._parts:
+            raise QadmmError(
+                f"The model's output, a {type(output).__name__}, holds no floating-point result to compare. "
+                "Pass a model that returns logits or features, or wrap yours in a module that does."
+            )
+
+    @property
+    def is_kl(self) -> bool:
+        """Whether the distance is a KL divergence alone."""
+        return all(part.is_distribution for part in self._parts.values())
+
+    def distance(self, output: Any) -> Tensor:
+        """A float32 scalar that can be differentiated. A tensor that is missing or has another shape counts as 1."""
+        tensors = dict(_tensors(output))
+        return torch.stack([part.distance(tensors.get(path)) for path, part in self._parts.items()]).mean()
+
+    def probe(self, output: Any, generator: torch.Generator) -> Tensor:
+        """A random linear function of the float model's output, for a backward pass that needs no labels.
+
+        With g its gradient at anything that the output depends on, a small change Δ of that thing gives a distance of
+        E[(g·Δ)²] / 2. `generator` is one for the CPU, on any device.
+        """
+        tensors = dict(_tensors(output))
+        total = torch.stack([part.probe(tensors[path], generator) for path, part in self._parts.items()]).sum()
+        return total / len(self._parts) ** 0.5
+
+
+class _Part:
+    """One tensor of an output, as [positions, values]."""
+
+    def __init__(self, path: Path, tensor: Tensor, mask: Any, kind: OutputKind | None) -> None:
+        self._shape = tensor.shape
+        fits = isinstance(mask, Tensor) and mask.dim() == 2 and tensor.dim() == 3 and mask.shape == tensor.shape[:2]
+        self._kept = mask.to(tensor.device, torch.bool) if fits and mask.any() and not mask.all() else None
+        rows = self._rows(tensor)
+        if rows.isnan().any() or rows.isposinf().any():
+            raise QadmmError("Non-finite values (NaN or infinity) in the float model's output. Check the batches.")
+        self.is_distribution = kind == "logits" if kind else _is_distribution(path, tensor, rows)
+        self._is_probability = self.is_distribution and _sums_to_one(rows)
+        self._values = self._logits(rows).log_softmax(1) if self.is_distribution else rows.clone()
+
+    def distance(self, tensor: Tensor | None) -> Tensor:
+        if tensor is None or tensor.shape != self._shape:
+            return self._values.new_ones(())
+        rows, values = self._rows(tensor), self._values
+        if not self.is_distribution:
+            return (rows - values).square().sum() / (2 * self._energy())
+        excess = (values - self._logits(rows).log_softmax(1)).masked_fill(values.isneginf(), 0)
+        return (values.exp() * excess).sum() / len(rows)
+
+    def probe(self, tensor: Tensor, generator: torch.Generator) -> Tensor:
+        rows, values = self._rows(tensor), self._values
+        signs = torch.empty(rows.shape, dtype=torch.int8, device="cpu").random_(2, generator=generator)
+        signs = signs.to(rows.device).mul_(2).sub_(1)
+        if not self.is_distribution:
+            return (rows * signs).sum() / self._energy().sqrt()
+        # This has the covariance diag(p) - ppᵀ of a sampled label's gradient, and much lighter tails.
+        direction = (values / 2).exp_().mul_(signs)
+        direction -= values.exp().mul_(direction.sum(1, keepdim=True))
+        return (self._logits(rows).nan_to_num(neginf=0) * direction).sum() / len(rows) ** 0.5
+
+    def _rows(self, tensor: Tensor) -> Tensor:
+        tensor = tensor if self._kept is None else tensor[self._kept]
+        return tensor.float().reshape(-1, tensor.shape[-1] if tensor.dim() > 1 else 1)
+
+    def _logits(self, rows: Tensor) -> Tensor:
+        return rows.clamp_min(1e-30).log() if self._is_probability else rows
+
+    def _energy(self) -> Tensor:
+        return self._values.square().sum().clamp_min(1e-30)
+
+
+def _tensors(output: Any, path: Path = ()) -> Iterator[tuple[Path, Tensor]]:
+    """The floating-point tensors in an output, each with the keys that lead to it."""
+    items: Any = ()
+    if isinstance(output, Tensor):
+        if output.is_floating_point() and output.numel():
+            yield path, output
+    elif isinstance(output, Mapping):
+        items = output.items()
+    elif isinstance(output, tuple | list):
+        items = zip(getattr(output, "_fields", range(len(output))), output, strict=True)
+    elif dataclasses.is_dataclass(output):
+        items = ((field.name, getattr(output, field.name)) for field in dataclasses.fields(output))
+    for key, item in items:
+        yield from _tensors(item, (*path, key))
+
+
+def _results(output: Any) -> dict[Path, Tensor]:
+    everything = dict(_tensors(output))
+    results = {path: x for path, x in everything.items() if x.dim() and not _names(path, *_NOT_RESULTS)}
+    for name in ("logits", "sentence_embedding"):
+        if named := {path: x for path, x in results.items() if _names(path, name)}:
+            return named | {path: x for path, x in results.items() if _names(path, "box")}
+    return results or everything
+
+
+def _names(path: Path, *words: str) -> bool:
+    return any(word in key for key in path if isinstance(key, str) for word in words)
+
+
+def _is_distribution(path: Path, tensor: Tensor, rows: Tensor) -> bool:
+    if tensor.dim() not in (2, 3) or rows.shape[1] < 2:
+        return False
+    if _names(path, "logits") or _sums_to_one(rows) or rows.isneginf().any():
+        return True
+    is_normalized = (rows.norm(dim=1) - 1).abs().max() < 0.01
+    is_wide = (rows.amax(1) - rows.amin(1)).max() > _WIDEST_LOGITS
+    return not (_names(path, *_FEATURE_NAMES) or is_normalized or is_wide or rows.min() >= 0)
+
+
+def _sums_to_one(rows: Tensor) -> bool:
+    return bool(rows.min() >= 0 and (rows.sum(1) - 1).abs().max() < 0.01)
