@@ -16,8 +16,6 @@ class Grid(ABC):
 
     scaled: ClassVar[bool] = True
     """Whether the levels are multiplied by a fitted scale."""
-    code_stride: ClassVar[int] = 1
-    """The difference between neighbouring codes."""
 
     @property
     @abstractmethod
@@ -37,6 +35,11 @@ class Grid(ABC):
     @property
     def code_dtype(self) -> torch.dtype:
         return torch.int8
+
+    @property
+    def code_stride(self) -> int:
+        """The difference between neighbouring codes."""
+        return 1
 
     @property
     def code_range(self) -> tuple[int, int] | None:
@@ -59,6 +62,30 @@ class Grid(ABC):
     def has_zero_points(self) -> bool:
         """Whether each scale comes with an integer that is subtracted from the levels."""
         return False
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether each scale comes with a real number that is added to the values."""
+        return False
+
+    @property
+    def signed_scales(self) -> bool:
+        """Whether a scale may be negative, which mirrors levels that are not symmetric."""
+        return False
+
+    @property
+    def group_size(self) -> int | None:
+        """The inputs that share a scale, or None where the user chooses."""
+        return None
+
+    @property
+    def block_size(self) -> int:
+        """The length of a row must be a multiple of this."""
+        return 1
+
+    def for_rows(self, inputs: int) -> "Grid | None":
+        """This grid if it fits rows of that length, else the next larger type that does, else None."""
+        return self
 
     @abstractmethod
     def to_json(self) -> dict[str, Any]:
@@ -108,7 +135,7 @@ class Grid(ABC):
         """
         if not self.scaled:
             return Scales(rows.new_ones((*rows.shape[:-1], 1)))
-        best = self._best(rows, self._candidates(rows))
+        best = self.best_scales(rows, self._candidates(rows))
         for _ in range(4):
             levels = self.project_(best.to_levels(rows))
             centred = levels if best.zero is None else levels.sub_(best.zero)
@@ -125,7 +152,9 @@ class Grid(ABC):
             widest = widest.maximum(rows.amin(-1, keepdim=True) / low)
         return (Scales(widest * ratio) for ratio in CLIP_RATIOS)
 
-    def _best(self, rows: Tensor, candidates: Iterable[Scales]) -> Scales:
+    def best_scales(self, rows: Tensor, candidates: Iterable[Scales]) -> Scales:
+        """For each row, the first of the candidates under which rounding changes it least."""
+
         def error(scales: Scales) -> Tensor:
             return torch.linalg.vector_norm(self.quantize(rows, scales).sub_(rows), dim=-1, keepdim=True)
 

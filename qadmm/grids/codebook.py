@@ -1,6 +1,7 @@
 """A grid with any levels."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,7 +17,19 @@ from qadmm.grids.base import Grid
 
 @dataclass(frozen=True, init=False)
 class Codebook(Grid):
-    """Any set of levels times a fitted scale, such as NF4 or powers of two. A code indexes the sorted levels."""
+    """Any set of levels times a fitted scale, such as NF4 or powers of two. A code indexes the sorted levels.
+
+    Args:
+        levels: In any order. Repeated ones count once.
+
+    Raises:
+        QadmmError: Unless there are 2 to 32,768 distinct levels, all finite.
+
+    Example:
+        >>> powers = Codebook([-4, -2, -1, 0, 1, 2, 4])
+        >>> powers.project(torch.tensor([-2.9, 0.4, 3.5])).tolist()
+        [-2.0, 0.0, 4.0]
+    """
 
     levels: tuple[float, ...]
 
@@ -54,29 +67,58 @@ class Codebook(Grid):
         return {"kind": "codebook", "levels": self.levels}
 
     def project_(self, z: Tensor) -> Tensor:
-        return z.copy_(self.decode(self.encode(z), z.dtype))
+        return z.copy_(self.decode(self._nearest(z), z.dtype))
 
     def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
-        gaps = torch.bucketize(z.contiguous(), self._table(z, z.dtype)[1:-1])
+        gaps = _count_reached(z, self.levels[1:-1])
         below, above = self.decode(gaps, z.dtype), self.decode(gaps + 1, z.dtype)
         return z.copy_(((z - (below + above) / 2) / softness).add_((below + above) / 2).clamp_(below, above))
 
     def encode(self, z: Tensor) -> Tensor:
-        table = self._table(z, z.dtype)
-        return torch.bucketize(z.contiguous(), (table[1:] + table[:-1]) / 2, right=True).to(self.code_dtype)
+        return self._nearest(z).to(self.code_dtype)
 
     def decode(self, codes: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        return self._table(codes, dtype).index_select(0, codes.flatten().int()).view(codes.shape)
+        return _look_up(_constant(self.levels, dtype, codes), codes)
 
     def holds(self, codes: Tensor) -> Tensor:
         return (codes >= 0) & (codes <= len(self.levels) - 1)
 
-    def _table(self, like: Tensor, dtype: torch.dtype) -> Tensor:
-        # Copying the levels to a GPU blocks the host, so it happens once. Tensors that only trace are not kept.
-        traced = type(like) is not Tensor or torch.compiler.is_compiling()
-        return (_table.__wrapped__ if traced else _table)(self.levels, dtype, like.device)
+    def _nearest(self, z: Tensor) -> Tensor:
+        return _count_reached(z, tuple((self.levels[i - 1] + self.levels[i]) / 2 for i in range(1, len(self.levels))))
+
+
+def _count_reached(z: Tensor, thresholds: tuple[float, ...]) -> Tensor:
+    """For each element, how many of the sorted thresholds are at or below it."""
+    counts = None if torch.compiler.is_compiling() or not z.is_cpu else _counts_by_quarter(thresholds)
+    if counts is None:
+        return torch.bucketize(z.contiguous(), _constant(thresholds, z.dtype, z), out_int32=True, right=True)
+    first = int(4 * thresholds[0]) - 1
+    quarters = z.mul(4).floor_().float().sub_(first).clamp_(0, len(counts) - 1).nan_to_num_()
+    return _look_up(_constant(counts, torch.int32, z), quarters)
 
 
 @lru_cache(maxsize=64)
-def _table(levels: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(levels, dtype=dtype).to(device)
+def _counts_by_quarter(thresholds: tuple[float, ...]) -> tuple[int, ...] | None:
+    """The count at each multiple of ¼, from just below the first threshold, if the thresholds are such multiples.
+
+    On a CPU, reading this table is several times faster than a binary search.
+    """
+    if not thresholds or any(4 * threshold % 1 or abs(threshold) > 256 for threshold in thresholds):
+        return None
+    quarters = range(int(4 * thresholds[0]) - 1, int(4 * thresholds[-1]) + 1)
+    return tuple(bisect_right(thresholds, quarter / 4) for quarter in quarters)
+
+
+def _look_up(table: Tensor, indices: Tensor) -> Tensor:
+    return table.index_select(0, indices.flatten().int()).view(indices.shape)
+
+
+def _constant(values: tuple[float, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
+    # Copying the values to a GPU blocks the host, so it happens once. Tensors that only trace are not kept.
+    traced = type(like) is not Tensor or torch.compiler.is_compiling()
+    return (_on_device.__wrapped__ if traced else _on_device)(values, dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _on_device(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device="cpu").to(device)

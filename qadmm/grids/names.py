@@ -5,11 +5,12 @@ from typing import Any
 
 from qadmm.errors import unknown
 from qadmm.grids.base import Grid
+from qadmm.grids.blocks import BLOCK_GRIDS
 from qadmm.grids.codebook import Codebook
 from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
 _INTS = [Int(bits, zero_point) for zero_point in (False, True) for bits in range(2, 9)]
-_NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS)}
+_NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS)} | BLOCK_GRIDS
 _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "sign": lambda fields: Sign(),
     "binary": lambda fields: Binary(),
@@ -17,9 +18,12 @@ _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "int": lambda fields: Int(fields["bits"], fields["zero_point"]),
     "lattice": lambda fields: Lattice(fields["step"], fields["low"], fields["high"]),
     "codebook": lambda fields: Codebook(fields["levels"]),
+    "block": lambda fields: BLOCK_GRIDS[fields["name"]],
 }
 
 GRID_NAMES = tuple(_NAMED)
+BLOCK_NAMES = tuple(BLOCK_GRIDS)
+"""The names of GGUF's block types, from the fewest bits to the most."""
 
 
 def as_grid(grid: str | Grid) -> Grid:

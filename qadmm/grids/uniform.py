@@ -17,8 +17,6 @@ from qadmm.grids.scales import TINY, Scales
 class Binary(Grid):
     """-s and +s. Zero goes to +s."""
 
-    code_stride: ClassVar[int] = 2
-
     @property
     def name(self) -> str:
         return "binary"
@@ -30,6 +28,10 @@ class Binary(Grid):
     @property
     def spacing(self) -> float:
         return 2.0
+
+    @property
+    def code_stride(self) -> int:
+        return 2
 
     @property
     def code_range(self) -> tuple[int, int]:
@@ -172,7 +174,22 @@ class Int(Grid):
 
 @dataclass(frozen=True)
 class Lattice(Grid):
-    """The multiples of `step` between `low` and `high`. A bound of None leaves that side open."""
+    """The multiples of `step` between `low` and `high`. A bound of None leaves that side open.
+
+    No scale is fitted, so the weights take exactly these values.
+
+    Args:
+        step: The distance between neighbouring values.
+        low: No value lies below it.
+        high: No value lies above it.
+
+    Raises:
+        QadmmError: If `step` is not positive, or no multiple of it lies between the bounds.
+
+    Example:
+        >>> Lattice(0.25, low=-1, high=1).project(torch.tensor([-3.0, 0.3, 0.7])).tolist()
+        [-1.0, 0.25, 0.75]
+    """
 
     step: float
     low: float | None = None

@@ -9,15 +9,32 @@ from torch import Tensor
 from qadmm.errors import QadmmError, listed
 from qadmm.grids import Grid, Scales
 from qadmm.weights.layout import Layout
-from qadmm.weights.scheme import Scheme
+from qadmm.weights.scheme import Scheme, grouped_for
 
 
 @dataclass(frozen=True, eq=False)
 class QuantizedWeight:
-    """weight = scales * (level of each code - zero_points).
+    """A weight as integer codes and scales: weight = scales * (level of each code - zero_points) + offsets.
 
-    `codes` has the parameter's shape. `scales` (float32) and `zero_points` (int8, if the grid has them) are
-    [channels, groups], or [1, 1] for one scale per tensor and for grids without a scale.
+    `calibrate` and `ADMMQuantizer.finalize` return one for each quantized parameter.
+
+    Attributes:
+        codes: Integers, in the parameter's shape.
+        scales: float32, [channels, groups], or [1, 1] for one scale per tensor and for grids without a scale. For a
+            block grid they are the values that its format gives each group, and may be negative.
+        grid: The levels that the codes stand for.
+        layout: Which entries share a scale.
+        zero_points: int8, in the shape of `scales`, if the grid has them.
+        offsets: float32, in the shape of `scales`, if the grid has them.
+
+    Example:
+        >>> import qadmm
+        >>> layer = torch.nn.Linear(64, 3)
+        >>> weight = qadmm.calibrate(layer, [torch.randn(8, 64)], "int4", group_size=32, progress=False)["weight"]
+        >>> weight.codes.dtype, tuple(weight.scales.shape)
+        (torch.int8, (3, 2))
+        >>> torch.equal(weight.dequantize(), layer.weight)
+        True
     """
 
     codes: Tensor = field(repr=False)
@@ -25,20 +42,27 @@ class QuantizedWeight:
     grid: Grid
     layout: Layout
     zero_points: Tensor | None = field(default=None, repr=False)
+    offsets: Tensor | None = field(default=None, repr=False)
 
     @classmethod
     def nearest(cls, weight: Tensor, grid: Grid, layout: Layout, scales: Scales | None = None) -> "QuantizedWeight":
         """Round a weight to the grid, with the given scales or with fitted ones."""
+        layout = grouped_for(grid, layout)
         scheme, matrix = Scheme(grid, layout), layout.to_matrix(weight.detach()).float()
-        if scales is None:
-            scales = scheme.fit(matrix)
+        scales = scheme.fit(matrix) if scales is None else scheme.scale_format.nearest(scales)
         return cls.from_matrix(scheme.encode(matrix, scales), scales, grid, layout)
 
     @classmethod
     def from_matrix(cls, codes: Tensor, scales: Scales, grid: Grid, layout: Layout) -> "QuantizedWeight":
         """Build from [channels, inputs] codes."""
+        return cls.from_codes(layout.from_matrix(codes).contiguous(), scales, Scheme(grid, layout))
+
+    @classmethod
+    def from_codes(cls, codes: Tensor, scales: Scales, scheme: Scheme) -> "QuantizedWeight":
+        """Build from codes in the parameter's shape."""
         zero_points = None if scales.zero is None else scales.zero.to(torch.int8)
-        return cls(layout.from_matrix(codes).contiguous(), scales.scale.float().clone(), grid, layout, zero_points)
+        offsets = None if scales.offset is None else scales.offset.float().clone()
+        return cls(codes, scales.scale.float().clone(), scheme.grid, scheme.layout, zero_points, offsets)
 
     @property
     def scheme(self) -> Scheme:
@@ -46,8 +70,8 @@ class QuantizedWeight:
 
     @property
     def placement(self) -> Scales:
-        """The scales and zero points, both in float32."""
-        return Scales(self.scales, None if self.zero_points is None else self.zero_points.float())
+        """The scales, zero points and offsets, all in float32."""
+        return Scales(self.scales, None if self.zero_points is None else self.zero_points.float(), self.offsets)
 
     def dequantize(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The weight's values, computed in float32 and then cast to `dtype`."""

@@ -1,6 +1,6 @@
 """How scales are stored, which decides the values that they may take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +11,8 @@ from qadmm.grids.base import least_squares_scale
 
 SumGroups = Callable[[Tensor], Tensor]
 """Sums the entries that share a scale, to a tensor of the scales' shape."""
+StoredParts = dict[str, tuple[torch.dtype, tuple[int, int]]]
+"""The dtype and shape of each tensor in which a file keeps a weight's scales."""
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,17 @@ class ScaleFormat:
     def refit(self, sums: Tensor, old: Scales) -> Scales:
         """The scales that bring fixed levels nearest to the values. Where the sums decide nothing, `old` stays."""
         return Scales(least_squares_scale(sums[0], sums[1], old.scale), old.zero)
+
+    def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
+        """What `pack` returns for scales of this shape."""
+        parts: StoredParts = {"scales": (torch.float32, (channels, groups))}
+        return parts | {"zero_points": (torch.int8, (channels, groups))} if grid.has_zero_points else parts
+
+    def pack(self, scales: Scales) -> dict[str, Tensor]:
+        """The tensors that a file stores, each with a row for each channel."""
+        parts = {"scales": scales.scale}
+        return parts if scales.zero is None else parts | {"zero_points": scales.zero.to(torch.int8)}
+
+    def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
+        """The inverse of `pack`."""
+        return Scales(parts["scales"], parts["zero_points"].float() if "zero_points" in parts else None)

@@ -1,15 +1,18 @@
 """All that must be known, beside its codes and scales, to read a quantized weight."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from qadmm.errors import QadmmError
 from qadmm.grids import Grid, Scales, grid_from_json
+from qadmm.weights.block_scales import scale_format_of
 from qadmm.weights.layout import Layout
-from qadmm.weights.scale_formats import ScaleFormat, SumGroups
+from qadmm.weights.scale_formats import ScaleFormat, StoredParts, SumGroups
 
 _FIT_ELEMENTS = 1 << 18  # a scale search makes many passes, so on a CPU it takes rows in pieces that fit the cache
 
@@ -25,9 +28,27 @@ class Scheme:
     grid: Grid
     layout: Layout
 
+    def __post_init__(self) -> None:
+        grid, layout = self.grid, self.layout
+        if grid.group_size is None:
+            return
+        if layout.inputs % grid.block_size:
+            raise QadmmError(f"{grid.name} needs rows of a multiple of {grid.block_size} inputs, not {layout.inputs}.")
+        if layout.group_size != grid.group_size:
+            raise QadmmError(f"{grid.name} has groups of {grid.group_size} inputs, not {layout.group_size!r}.")
+
+    @classmethod
+    def fitting(cls, grid: Grid, layout: Layout) -> "Scheme | None":
+        """The scheme that a weight gets when `grid` is asked for, or None if the weight must stay float.
+
+        A block grid brings its own group size, and gives way to the next type if its blocks do not divide the rows.
+        """
+        chosen = grid.for_rows(layout.inputs)
+        return None if chosen is None else cls(chosen, grouped_for(chosen, layout))
+
     @property
     def scale_format(self) -> ScaleFormat:
-        return ScaleFormat()
+        return scale_format_of(self.grid)
 
     @property
     def bits_per_weight(self) -> float:
@@ -77,9 +98,46 @@ class Scheme:
         levels = self.grid.decode(codes, torch.float32)
         return self.layout.expand(scales).to_values(levels, out=levels)
 
+    @property
+    def stored_scales(self) -> StoredParts:
+        """The dtype and shape of each tensor that `pack_scales` returns."""
+        return self.scale_format.stored(self.grid, *self.layout.scale_shape)
+
+    def pack_scales(self, scales: Scales) -> dict[str, Tensor]:
+        """The scales at their true size, for a file.
+
+        Raises:
+            QadmmError: If the format cannot hold them exactly.
+        """
+        parts = self.scale_format.pack(scales)
+        restored = self.scale_format.unpack(parts)
+        for given, kept in zip(scales.parts, restored.parts, strict=True):
+            if (given is None) != (kept is None) or not (given is None or kept is None or given.eq(kept).all()):
+                raise QadmmError(f"{self.grid.name} cannot hold these scales. Were they changed after quantizing?")
+        return parts
+
+    def unpack_scales(self, parts: Mapping[str, Tensor]) -> Scales:
+        """The inverse of `pack_scales`, for tensors from a file that may be damaged.
+
+        Raises:
+            QadmmError: If a tensor has the wrong dtype or shape, or a scale is not finite.
+        """
+        for key, (dtype, shape) in self.stored_scales.items():
+            if key not in parts or parts[key].dtype != dtype or parts[key].shape != shape:
+                raise QadmmError(f"the {key.replace('_', ' ')} are not {dtype} of shape {list(shape)}")
+        scales = self.scale_format.unpack({key: parts[key] for key in self.stored_scales})
+        if not all(part is None or part.isfinite().all() for part in scales.parts):
+            raise QadmmError("the scales are not finite")
+        return scales
+
     def to_json(self) -> dict[str, Any]:
         return {"grid": self.grid.to_json(), **self.layout.to_json()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Scheme":
         return cls(grid_from_json(fields["grid"]), Layout.from_json(fields))
+
+
+def grouped_for(grid: Grid, layout: Layout) -> Layout:
+    """The layout with the group size that the grid fixes, if it fixes one."""
+    return layout if grid.group_size is None else replace(layout, group_size=grid.group_size)

@@ -1,0 +1,113 @@
+"""Arranges codes and scales as the bytes of ggml's blocks. The layouts are those of ggml-common.h."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qadmm.weights import QuantizedWeight
+from qadmm.weights.block_scales import TwoLevel
+
+
+class _Blocks(NamedTuple):
+    """uint8 tensors with a row for each block, under ggml's names."""
+
+    q: Tensor
+    """The codes, counted from the lowest."""
+    d: Tensor
+    """The bytes of the scale."""
+    m: Tensor
+    """The bytes of the offset, or of the offsets' unit."""
+    sc: Tensor
+    """The groups' scale multipliers, counted from the lowest."""
+    mn: Tensor
+    """The groups' offset multipliers."""
+
+
+def block_bytes(weight: QuantizedWeight) -> Tensor:
+    """The weight as [channels, bytes] of its block type, on the CPU."""
+    fields = _LAYOUTS[weight.grid.name](_blocks(weight))
+    return torch.cat(fields, 1).view(weight.layout.channels, -1)
+
+
+def _blocks(weight: QuantizedWeight) -> _Blocks:
+    grid, scheme, scales = weight.grid, weight.scheme, weight.placement.map(Tensor.cpu)
+    codes = weight.layout.to_matrix(weight.codes.cpu()).reshape(-1, grid.block_size)
+    q = (codes - scheme.code_range(codes)[0]).view(torch.uint8) // grid.code_stride
+    parts, scale_format, none = scheme.pack_scales(scales), scheme.scale_format, q[:, :0]
+
+    def stored(*keys: str) -> Tensor:
+        return next((parts[key].reshape(len(q), 1).view(torch.uint8) for key in keys if key in parts), none)
+
+    sc = mn = none
+    if isinstance(scale_format, TwoLevel):
+        sc = scale_format.multiples.digits(scales.scale)[1]
+        mn = none if scales.offset is None else scale_format.multiples.digits(-scales.offset)[1]
+    return _Blocks(q, stored("scales", "exponents", "scale_units"), stored("offsets", "offset_units"), sc, mn)
+
+
+def _interleave(digits: Tensor, bits: int, stride: int) -> Tensor:
+    """Pack the low `bits` of each digit. A byte holds digits that lie `stride` apart, the first in its lowest bits."""
+    runs = (digits & (2**bits - 1)).reshape(len(digits), -1, 8 // bits, stride)
+    packed = runs[:, :, 0].clone()
+    for index in range(1, 8 // bits):
+        packed |= runs[:, :, index] << (index * bits)
+    return packed.flatten(1)
+
+
+def _trits(digits: Tensor, stride: int) -> Tensor:
+    """Up to five trits that lie `stride` apart, as a base-3 fraction that is rounded up to 256ths."""
+    runs = digits.reshape(len(digits), -1, stride).int()
+    number = (runs * torch.tensor([81, 27, 9, 3, 1], device="cpu")[: runs.shape[1], None]).sum(1)
+    return ((number * 256 + 242) // 243).to(torch.uint8)
+
+
+def _sign_and_magnitude(q: Tensor) -> Tensor:
+    """E2M1 codes from the indices of the 15 sorted levels."""
+    return torch.where(q >= 7, q - 7, 15 - q)
+
+
+def _six_bit_pairs(b: _Blocks) -> Tensor:
+    """Q4_K's and Q5_K's 12 bytes: the first four groups whole, with the top bits of the last four above them."""
+    first = [part[:, :4] | (part[:, 4:] >> 4 << 6) for part in (b.sc, b.mn)]
+    return torch.cat([*first, (b.sc[:, 4:] & 15) | (b.mn[:, 4:] << 4)], 1)
+
+
+def _q3_k(b: _Blocks) -> list[Tensor]:
+    scales = _interleave(b.sc, 4, 8), _interleave(b.sc >> 4, 2, 4)
+    return [_interleave(b.q >> 2, 1, 32), _interleave(b.q, 2, 32), *scales, b.d]
+
+
+def _four_bits(b: _Blocks) -> list[Tensor]:
+    return [b.d, b.m, _interleave(b.q, 4, 16)]
+
+
+def _five_bits(b: _Blocks) -> list[Tensor]:
+    return [b.d, b.m, _interleave(b.q >> 4, 1, 1), _interleave(b.q, 4, 16)]
+
+
+_LAYOUTS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
+    "q1_0": lambda b: [b.d, _interleave(b.q, 1, 1)],
+    "q2_0": lambda b: [b.d, _interleave(b.q, 2, 1)],
+    "q4_0": _four_bits,
+    "q4_1": _four_bits,
+    "iq4_nl": _four_bits,
+    "q5_0": _five_bits,
+    "q5_1": _five_bits,
+    "q8_0": lambda b: [b.d, b.q - 127],
+    "mxfp4": lambda b: [b.d, _interleave(_sign_and_magnitude(b.q), 4, 16)],
+    "tq1_0": lambda b: [_trits(b.q[:, :160], 32), _trits(b.q[:, 160:240], 16), _trits(b.q[:, 240:], 4), b.d],
+    "tq2_0": lambda b: [_interleave(b.q, 2, 32), b.d],
+    "q2_k": lambda b: [b.sc | (b.mn << 4), _interleave(b.q, 2, 32), b.d, b.m],
+    "q3_k": _q3_k,
+    "q4_k": lambda b: [b.d, b.m, _six_bit_pairs(b), _interleave(b.q, 4, 32)],
+    "q5_k": lambda b: [b.d, b.m, _six_bit_pairs(b), _interleave(b.q >> 4, 1, 32), _interleave(b.q, 4, 32)],
+    "q6_k": lambda b: [_interleave(b.q, 4, 64), _interleave(b.q >> 4, 2, 32), b.sc - 128, b.d],
+}
+
+TYPE_IDS = {
+    **{"q4_0": 2, "q4_1": 3, "q5_0": 6, "q5_1": 7, "q8_0": 8, "iq4_nl": 20, "mxfp4": 39, "q1_0": 41, "q2_0": 42},
+    **{"q2_k": 10, "q3_k": 11, "q4_k": 12, "q5_k": 13, "q6_k": 14, "tq1_0": 34, "tq2_0": 35},
+}
+"""ggml's number for each type. They are listed here because the gguf package lags behind the newest types."""

@@ -1,0 +1,166 @@
+"""The scale formats of GGUF's block types.
+
+Training and calibration hold only each group's effective float32 scale and offset. So `nearest` leaves its own
+results unchanged, and `pack` recovers from them exactly the numbers that the format stores.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from qadmm.grids import BlockGrid, Grid, Scales
+from qadmm.grids.scales import TINY
+from qadmm.weights.scale_formats import ScaleFormat, StoredParts, SumGroups
+from qadmm.weights.scale_numbers import Multiples, nearest_float16, nearest_power_of_two
+
+
+def scale_format_of(grid: Grid) -> ScaleFormat:
+    if not isinstance(grid, BlockGrid):
+        return ScaleFormat()
+    if grid.scale_type == "two-level":
+        return TwoLevel(grid)
+    return PowerOfTwo() if grid.scale_type == "power of two" else Float16(grid)
+
+
+@dataclass(frozen=True)
+class Float16(ScaleFormat):
+    """A float16 scale for each group, with a float16 offset if the grid has them."""
+
+    grid: BlockGrid
+
+    def bits(self, grid: Grid) -> float:
+        return 16 * (1 + grid.has_offsets)
+
+    def nearest(self, scales: Scales) -> Scales:
+        scale = self._round_scale(scales.scale)
+        if scales.offset is None:
+            return Scales(scale)
+        # The offset makes up for the change of the scale, so that the middle of the levels stays in place.
+        middle = self.grid.bounds[1] / 2
+        return Scales(scale, offset=self._round_offset(scales.offset + (scales.scale - scale) * middle))
+
+    def sums(self, values: Tensor, levels: Tensor, sum_groups: SumGroups, importance: Tensor | None = None) -> Tensor:
+        products = super().sums(values, levels, sum_groups, importance)
+        if not self.grid.has_offsets:
+            return products
+        if importance is None:
+            terms = levels, values, torch.ones_like(values)
+        else:
+            terms = levels * importance, values * importance, importance.expand_as(values)
+        return torch.cat([products, torch.stack([sum_groups(term) for term in terms])])
+
+    def refit(self, sums: Tensor, old: Scales) -> Scales:
+        if old.offset is not None:
+            return self._refit_with_offset(sums, old.scale, old.offset)
+        overlap, energy = sums[0], sums[1]
+        # A scale keeps its sign, since the levels were chosen for it.
+        keeps_sign = overlap.sign() * old.scale.sign() >= 0 if self.grid.signed_scales else overlap > 0
+        return Scales(torch.where(keeps_sign & (overlap != 0), overlap / energy.clamp_min(TINY), old.scale))
+
+    def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
+        return dict.fromkeys(("scales", "offsets")[: 1 + grid.has_offsets], (torch.float16, (channels, groups)))
+
+    def pack(self, scales: Scales) -> dict[str, Tensor]:
+        parts = {"scales": scales.scale.half()}
+        return parts if scales.offset is None else parts | {"offsets": scales.offset.half()}
+
+    def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
+        return Scales(parts["scales"].float(), offset=parts["offsets"].float() if self.grid.has_offsets else None)
+
+    def _refit_with_offset(self, sums: Tensor, old_scale: Tensor, old_offset: Tensor) -> Scales:
+        """A regression of the values on the levels. The offset is fitted to the scale as the format rounds it."""
+        overlap, energy, levels, values, total = sums.unbind()
+        mean_level, mean_value = levels / total.clamp_min(TINY), values / total.clamp_min(TINY)
+        variance, covariance = energy - levels * mean_level, overlap - levels * mean_value
+        decided = (variance > 1e-5 * energy) & (covariance > 0)
+        scale = torch.where(decided, covariance / variance.clamp_min(TINY), old_scale)
+        if self.grid.scale_type == "two-level":  # its offsets are at most 0
+            scale = torch.where(decided & (mean_value > scale * mean_level), overlap / energy.clamp_min(TINY), scale)
+        scale = self._round_scale(scale)
+        return Scales(scale, offset=torch.where(total > 0, mean_value - scale * mean_level, old_offset))
+
+    def _round_scale(self, scale: Tensor) -> Tensor:
+        return nearest_float16(scale)
+
+    def _round_offset(self, offset: Tensor) -> Tensor:
+        return nearest_float16(offset)
+
+
+@dataclass(frozen=True)
+class TwoLevel(Float16):
+    """The K types: each group's scale is a small integer times a float16 number that its block of 256 inputs shares.
+
+    Offsets are stored likewise, negated, under a float16 number of their own.
+    """
+
+    @property
+    def multiples(self) -> Multiples:
+        grid = self.grid
+        return Multiples(grid.block_size // grid.group_size, grid.multiplier_bits, grid.signed_scales)
+
+    def bits(self, grid: Grid) -> float:
+        return (self.multiples.bits + 16 / self.multiples.count) * (1 + grid.has_offsets)
+
+    def fit(self, grid: Grid, groups: Tensor) -> Scales:
+        free = grid.fit(groups)
+        if free.offset is not None:  # no offset can be positive, so such a group's levels are stretched down to 0
+            free = Scales(free.scale + free.offset.clamp_min(0) / grid.bounds[1], offset=free.offset.clamp_max(0))
+        rounded = self.nearest(free)
+        scales = self.multiples.neighbours(rounded.scale)
+        if rounded.offset is None:
+            return grid.best_scales(groups, map(Scales, scales))
+        offsets = [-negated for negated in self.multiples.neighbours(-rounded.offset)]
+        return grid.best_scales(groups, (Scales(scale, None, offset) for scale, offset in product(scales, offsets)))
+
+    def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
+        parts: StoredParts = {}
+        for kind in ("scale", "offset")[: 1 + grid.has_offsets]:
+            parts[f"{kind}_units"] = torch.float16, (channels, groups // self.multiples.count)
+            parts[f"{kind}_multipliers"] = torch.uint8, (channels, groups * self.multiples.bits // 8)
+        return parts
+
+    def pack(self, scales: Scales) -> dict[str, Tensor]:
+        parts = {}
+        parts["scale_units"], parts["scale_multipliers"] = self.multiples.pack(scales.scale)
+        if scales.offset is not None:
+            parts["offset_units"], parts["offset_multipliers"] = self.multiples.pack(-scales.offset)
+        return parts
+
+    def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
+        scale = self.multiples.unpack(parts["scale_units"], parts["scale_multipliers"])
+        if not self.grid.has_offsets:
+            return Scales(scale)
+        return Scales(scale, offset=-self.multiples.unpack(parts["offset_units"], parts["offset_multipliers"]))
+
+    def _round_scale(self, scale: Tensor) -> Tensor:
+        return self.multiples.nearest(scale, keep_nonzero=True)
+
+    def _round_offset(self, offset: Tensor) -> Tensor:
+        return -self.multiples.nearest(-offset)
+
+
+@dataclass(frozen=True)
+class PowerOfTwo(ScaleFormat):
+    """MXFP4's scales, which are stored as the exponent byte of a float32."""
+
+    def bits(self, grid: Grid) -> float:
+        return 8
+
+    def nearest(self, scales: Scales) -> Scales:
+        return Scales(nearest_power_of_two(scales.scale))
+
+    def fit(self, grid: Grid, groups: Tensor) -> Scales:
+        unclipped = groups.abs().amax(-1, keepdim=True) / grid.bounds[1]
+        return grid.best_scales(groups, (self.nearest(Scales(unclipped * ratio)) for ratio in (1, 2, 0.5)))
+
+    def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
+        return {"exponents": (torch.uint8, (channels, groups))}
+
+    def pack(self, scales: Scales) -> dict[str, Tensor]:
+        return {"exponents": (scales.scale.view(torch.int32) >> 23).to(torch.uint8)}
+
+    def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
+        return Scales((parts["exponents"].int() << 23).view(torch.float32))

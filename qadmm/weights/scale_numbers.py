@@ -1,0 +1,102 @@
+"""The kinds of number in which block types store scales, and exact rounding to them.
+
+All of it is float32 arithmetic without a host sync. A cast to float16 and back would not do: torch.compile removes it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_FLOAT16_MAX = 65504.0
+_EXPONENT_MASK = 0x7F800000
+
+
+def nearest_float16(values: Tensor) -> Tensor:
+    """The nearest finite float16 numbers, as float32."""
+    values = values.float().clamp(-_FLOAT16_MAX, _FLOAT16_MAX)
+    step = _float16_step(values)
+    return (values / step).round_().mul_(step)
+
+
+def nearest_power_of_two(values: Tensor) -> Tensor:
+    """The nearest powers of two that stay normal float32 numbers when they are multiplied by MXFP4's levels."""
+    bits = values.float().clamp(2.0**-125, 2.0**125).view(torch.int32)
+    return ((bits + (1 << 22)) & _EXPONENT_MASK).view(torch.float32)
+
+
+def _float16_step(values: Tensor) -> Tensor:
+    """The distance from each magnitude to the next larger float16 number."""
+    return (values.view(torch.int32) & _EXPONENT_MASK).view(torch.float32).clamp_min(2.0**-14) * 2.0**-10
+
+
+@dataclass(frozen=True)
+class Multiples:
+    """Blocks of `count` consecutive numbers, each an integer of `bits` bits times the block's float16 unit.
+
+    The unit is the smallest with which the multipliers reach the block's largest magnitude, so the numbers alone
+    determine it. A signed unit has the sign that gives that magnitude a negative multiplier, as those reach further.
+    """
+
+    count: int
+    bits: int
+    signed: bool
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """The lowest and the highest multiplier."""
+        return (-(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1) if self.signed else (0, 2**self.bits - 1)
+
+    def split(self, values: Tensor, keep_nonzero: bool = False) -> tuple[Tensor, Tensor]:
+        """[blocks, 1] units and [blocks, count] multipliers, in float32, whose products are near the values.
+
+        With `keep_nonzero`, only 0 gets the multiplier 0.
+        """
+        low, high = self.bounds
+        reach = max(-low, high)
+        blocks = values.float().reshape(-1, self.count)
+        blocks = blocks if self.signed else blocks.clamp_min(0)
+        peak = blocks.abs().amax(1, keepdim=True)
+        unit = nearest_float16(peak / reach)
+        unit = torch.where(unit * reach < peak, unit + _float16_step(unit), unit).clamp_max(_FLOAT16_MAX)
+        sizes = (blocks.abs() / unit.clamp_min(2.0**-24)).round()
+        # The peak is rounded up. Were it to shrink, a smaller unit might reach it, and splitting again would differ.
+        sizes = sizes + ((blocks.abs() == peak) & (sizes * unit < peak))
+        multipliers = (sizes.clamp_min(1) if keep_nonzero else sizes) * blocks.sign()
+        if self.signed:
+            direction = torch.where(blocks.amin(1, keepdim=True) == -peak, 1.0, -1.0)
+            unit, multipliers = unit * direction, multipliers * direction
+        return unit, multipliers.clamp(low, high)
+
+    def nearest(self, values: Tensor, keep_nonzero: bool = False) -> Tensor:
+        unit, multipliers = self.split(values, keep_nonzero)
+        return (unit * multipliers).view(values.shape)
+
+    def neighbours(self, values: Tensor) -> list[Tensor]:
+        """The values, then those a unit below and above. A block's largest stays, since it determines the unit."""
+        unit, multipliers = self.split(values)
+        movable = multipliers.abs() < multipliers.abs().amax(1, keepdim=True)
+        moved = (multipliers.add(movable, alpha=step).clamp_(*self.bounds) for step in (0, -1, 1))
+        return [(unit * multiplier).view(values.shape) for multiplier in moved]
+
+    def digits(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`split` as it is stored: float16 units, and uint8 multipliers that count from the lowest one."""
+        unit, multipliers = self.split(values)
+        return unit.half(), (multipliers - self.bounds[0]).to(torch.uint8)
+
+    def pack(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """For each row of values, its units, and its `digits` as a stream of bits, the lowest first."""
+        units, digits = self.digits(values)
+        return units.view(len(values), -1), _regroup_bits(digits.view(len(values), -1), self.bits, 8)
+
+    def unpack(self, units: Tensor, stream: Tensor) -> Tensor:
+        """The inverse of `pack`."""
+        multipliers = _regroup_bits(stream, 8, self.bits).float() + self.bounds[0]
+        return (multipliers.unflatten(1, (-1, self.count)) * units.float().unsqueeze(2)).flatten(1)
+
+
+def _regroup_bits(digits: Tensor, width: int, new_width: int) -> Tensor:
+    """Cut each row's stream of `width`-bit digits into digits of `new_width` bits."""
+    shifts = torch.arange(8, dtype=torch.uint8, device=digits.device)
+    bits = (digits.unsqueeze(2) >> shifts[:width]) & 1
+    return (bits.reshape(len(digits), -1, new_width) << shifts[:new_width]).sum(2, dtype=torch.uint8)
