@@ -2,25 +2,29 @@
 
 import json
 import math
-import zlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 import pydantic
-import safetensors.torch
 import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from qadmm.errors import QadmmError, refuse_newer
-from qadmm.files import PathLike, atomic_write
+from qadmm.errors import QadmmError
+from qadmm.files import PathLike
 from qadmm.formats import bits
-from qadmm.grids import grid_from_json
-from qadmm.weights import Layout, QuantizedWeight
+from qadmm.formats.container import Container, dtype_name
+from qadmm.weights import QuantizedWeight, Scheme
 
-VERSION = 1
+VERSION = 2
+"""The newest version. A file gets the lowest one that can hold it."""
+
+_FIRST_GRIDS = {"sign", "binary", "ternary", "int", "lattice", "codebook"}  # the kinds that version 1 knows
+_MASK = re.compile(r".*_mask|(.*\.)?parametrizations\.\w+\.\d+\.mask")  # as torch's two pruning modules name them
+
+_FloatName = Literal["float16", "bfloat16", "float32", "float64"]
 
 
 class _Entry(pydantic.BaseModel, extra="forbid"):
@@ -28,8 +32,8 @@ class _Entry(pydantic.BaseModel, extra="forbid"):
 
     grid: dict[str, Any]
     shape: tuple[PositiveInt, ...]
-    dtype: Literal["float16", "bfloat16", "float32", "float64"]
-    axis: Literal[0, 1]
+    dtype: _FloatName
+    axis: Literal[0, 1, 2]
     blocks: PositiveInt
     group_size: PositiveInt | Literal["tensor"] | None
     first: int = pydantic.Field(ge=-(2**31), lt=2**31)
@@ -37,10 +41,23 @@ class _Entry(pydantic.BaseModel, extra="forbid"):
     radix: int = pydantic.Field(ge=1, le=2**32)
 
 
+class _Mask(pydantic.BaseModel, extra="forbid"):
+    """The header of a pruning mask, which is stored in a bit for each entry."""
+
+    shape: tuple[PositiveInt, ...]
+    dtype: _FloatName | Literal["bool"]
+
+
 class _Header(pydantic.BaseModel, extra="forbid"):
     weights: dict[str, _Entry]
     aliases: dict[str, str]
     notes: dict[str, Any]
+    masks: dict[str, _Mask] = {}
+
+    @property
+    def version(self) -> int:
+        newer = any(entry.axis > 1 or entry.grid["kind"] not in _FIRST_GRIDS for entry in self.weights.values())
+        return 2 if newer or self.masks else 1
 
 
 @dataclass(frozen=True)
@@ -69,38 +86,31 @@ class PackedFile:
 
 
 def write(contents: PackedFile, path: PathLike) -> None:
-    tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in contents.tensors.items()}
-    entries = {}
+    """Write the file atomically. Equal contents give equal bytes."""
+    header = _Header(weights={}, aliases=dict(contents.aliases), notes=dict(contents.notes))
+    tensors: dict[str, Tensor] = {}
+    for name, tensor in contents.tensors.items():
+        if _is_pruning_mask(name, tensor, contents):
+            header.masks[name] = _Mask.model_validate({"shape": tensor.shape, "dtype": dtype_name(tensor.dtype)})
+            tensors[f"{name}:mask"] = bits.pack(tensor.detach().to(torch.uint8), 2)
+        else:
+            tensors[name] = _own_copy(tensor)
     for name, weight in contents.weights.items():
-        entries[name] = entry = _describe(weight, contents.dtypes[name])
+        header.weights[name] = entry = _describe(weight, contents.dtypes[name])
         wide = torch.int64 if weight.codes.dtype == torch.int32 else torch.int16
         digits = (weight.codes.cpu().to(wide) - entry.first) // entry.stride
         tensors[f"{name}:codes"] = bits.pack(digits, entry.radix)
-        tensors[f"{name}:scales"] = weight.scales.to("cpu", copy=True).contiguous()
-        if weight.zero_points is not None:
-            tensors[f"{name}:zero_points"] = weight.zero_points.to("cpu", copy=True).contiguous()
-    header = _Header(weights=entries, aliases=dict(contents.aliases), notes=dict(contents.notes)).model_dump_json()
-    metadata = {"format": "qadmm", "version": str(VERSION), "header": header, "crc32": _checksum(header, tensors)}
-    with atomic_write(path) as partial:
-        try:
-            safetensors.torch.save_file(tensors, partial, metadata)
-        except safetensors.SafetensorError as error:
-            raise OSError(f"Cannot write {path}: {error}") from error
+        scales = weight.scheme.pack_scales(weight.placement.map(Tensor.cpu))
+        tensors |= {f"{name}:{key}": _own_copy(part) for key, part in scales.items()}
+    text = header.model_dump_json(exclude=None if header.masks else {"masks"})
+    Container.of(header.version, text, tensors).write(path)
 
 
 def read(path: PathLike) -> PackedFile:
     """Read and check a whole file. Nothing is allocated on a header's word alone."""
-    if not Path(path).is_file():
-        raise QadmmError(f"There is no file at {path}.")
+    container = Container.read(path, VERSION)
     try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            metadata = file.metadata() or {}
-            _check_version(metadata, path)
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except safetensors.SafetensorError as error:
-        raise QadmmError(f"{path} is truncated, damaged or not a safetensors file ({error}).") from error
-    try:
-        return _decode(metadata, tensors)
+        return _decode(container)
     except pydantic.ValidationError as error:
         fault = error.errors()[0]
         raise QadmmError(f"{path} is damaged: header {'.'.join(map(str, fault['loc']))}: {fault['msg']}.") from error
@@ -111,16 +121,26 @@ def read(path: PathLike) -> PackedFile:
 
 
 def stored_bytes(weight: QuantizedWeight) -> int:
-    """The bytes that a weight's codes, scales and zero points take in the file."""
-    zero_points = 0 if weight.zero_points is None else weight.zero_points.nbytes
-    return bits.packed_size(weight.codes.numel(), _digits(weight)[2]) + weight.scales.nbytes + zero_points
+    """The bytes that a weight's codes and scales take in the file."""
+    scales = sum(dtype.itemsize * math.prod(shape) for dtype, shape in weight.scheme.stored_scales.values())
+    return bits.packed_size(weight.codes.numel(), _digits(weight)[2]) + scales
 
 
-def _check_version(metadata: dict[str, str], path: PathLike) -> None:
-    version = metadata.get("version", "")
-    if metadata.get("format") != "qadmm" or not version.isdecimal():
-        raise QadmmError(f"{path} is a safetensors file, but not one that qadmm.save wrote.")
-    refuse_newer(f"{path} has format version", int(version), VERSION)
+def _own_copy(tensor: Tensor) -> Tensor:
+    """safetensors takes only contiguous tensors that share no memory."""
+    return tensor.detach().to("cpu", copy=True).contiguous()
+
+
+def _is_pruning_mask(name: str, tensor: Tensor, contents: PackedFile) -> bool:
+    """Whether `name` is the mask of a pruned tensor, and holds only zeros and ones."""
+    if not _MASK.fullmatch(name) or not tensor.numel():
+        return False
+    pruned = f"{name.removesuffix('_mask')}_orig" if name.endswith("_mask") else f"{name.rsplit('.', 2)[0]}.original"
+    if not any(pruned in names for names in (contents.weights, contents.tensors, contents.aliases)):
+        return False
+    if tensor.dtype not in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
+        return tensor.dtype == torch.bool
+    return bool(((tensor == 0) | (tensor == 1)).all())
 
 
 def _digits(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:
@@ -133,47 +153,42 @@ def _digits(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:
 
 def _describe(weight: QuantizedWeight, dtype: torch.dtype) -> _Entry:
     first, stride, radix = _digits(weight)
-    fields = {**weight.scheme.to_json(), "dtype": str(dtype).removeprefix("torch.")}
+    fields = {**weight.scheme.to_json(), "dtype": dtype_name(dtype)}
     return _Entry(**fields, first=first, stride=stride, radix=radix)
 
 
-def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
-    crc = zlib.crc32(header.encode())
-    for name in sorted(tensors):
-        crc = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, crc)
-    return f"{crc:08x}"
-
-
-def _decode(metadata: dict[str, str], tensors: dict[str, Tensor]) -> PackedFile:
-    header = _Header.model_validate(json.loads(metadata["header"]))
-    rest = dict(tensors)
-    weights = {name: _decode_weight(name, entry, rest) for name, entry in header.weights.items()}
-    if _checksum(metadata["header"], tensors) != metadata["crc32"]:
-        raise ValueError("its checksum does not match its contents")
+def _decode(container: Container) -> PackedFile:
+    header = _Header.model_validate(json.loads(container.metadata["header"]))
+    tensors = dict(container.tensors)
+    weights = {name: _decode_weight(name, entry, tensors) for name, entry in header.weights.items()}
+    container.verify()
+    for name, mask in header.masks.items():
+        digits = _unpack(tensors.pop(f"{name}:mask"), 2, mask.shape, name)
+        tensors[name] = digits.to(getattr(torch, mask.dtype))
     dtypes = {name: getattr(torch, entry.dtype) for name, entry in header.weights.items()}
-    contents = PackedFile(weights, dtypes, rest, header.aliases, header.notes)
+    contents = PackedFile(weights, dtypes, tensors, header.aliases, header.notes)
     contents.shapes()  # every alias must lead somewhere
     return contents
 
 
+def _unpack(data: Tensor, radix: int, shape: tuple[int, ...], name: str) -> Tensor:
+    needed = bits.packed_size(math.prod(shape), radix)
+    if data.dtype != torch.uint8 or data.shape != (needed,):
+        raise ValueError(f"the header claims {needed} bytes for {name}, but the file holds {data.nbytes}")
+    return bits.unpack(data, radix, math.prod(shape)).view(shape)
+
+
 def _decode_weight(name: str, entry: _Entry, tensors: dict[str, Tensor]) -> QuantizedWeight:
     """Take one weight's tensors out of `tensors`."""
-    grid, count = grid_from_json(entry.grid), math.prod(entry.shape)
-    data, scales = tensors.pop(f"{name}:codes"), tensors.pop(f"{name}:scales")
-    zero_points = tensors.pop(f"{name}:zero_points") if grid.has_zero_points else None
-    needed = bits.packed_size(count, entry.radix)
-    if data.dtype != torch.uint8 or data.shape != (needed,):
-        raise ValueError(f"the header claims {needed} bytes of codes for {name}, but the file holds {data.nbytes}")
-    if (entry.blocks > 1 or entry.axis) and not (entry.axis and entry.shape[1:] and entry.shape[0] % entry.blocks == 0):
-        raise ValueError(f"the layout of {name} does not fit its shape")
-    layout = Layout(entry.shape, entry.axis, entry.group_size, entry.blocks)
-    if any(part is not None and part.shape != layout.scale_shape for part in (scales, zero_points)):
-        raise ValueError(f"the scales of {name} do not fit its shape")
-    if scales.dtype != torch.float32 or not scales.isfinite().all():
-        raise ValueError(f"the scales of {name} are not finite float32 numbers")
-    digits = bits.unpack(data, entry.radix, count)
+    digits = _unpack(tensors.pop(f"{name}:codes"), entry.radix, entry.shape, name)
+    try:
+        scheme = Scheme.from_json(entry.model_dump())
+        scales = scheme.unpack_scales({key: tensors.pop(f"{name}:{key}") for key in scheme.stored_scales})
+    except QadmmError as error:
+        raise ValueError(f"{name}: {error}") from error
+    grid = scheme.grid
     ends = entry.first + entry.stride * torch.tensor([int(digits.min()), int(digits.max())])
     if not grid.holds(ends).all() or entry.stride < grid.code_stride:
         raise ValueError(f"{name} has codes outside its grid")
     codes = digits.to(grid.code_dtype).mul_(entry.stride).add_(entry.first)  # wraps around to the right value
-    return QuantizedWeight(codes.view(entry.shape), scales, grid, layout, zero_points)
+    return QuantizedWeight.from_codes(codes, scales, scheme)

@@ -74,6 +74,7 @@ def pack_model(
     gathering = _Whole(state)
     check_on_grid(gathering, weights)
     check_finite((name, gathering[name]) for name, value in state.items() if isinstance(value, nn.Parameter))
+    weights = {name: weights[name] for name in state if name in weights}  # the mapping's order is not the model's
     stored = {id(state[name]): name for name in weights}
     aliases = {name: first for name, value in state.items() if (first := stored.setdefault(id(value), name)) != name}
     tensors = {name: gathering[name] for name in state if name not in weights and name not in aliases}

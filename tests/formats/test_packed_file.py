@@ -1,4 +1,5 @@
 import json
+import zlib
 from pathlib import Path
 
 import pytest
@@ -7,9 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import prune
 
 import qadmm
-from qadmm.formats import bits
+from qadmm.formats import bits, packed_file
+from qadmm.grids import BLOCK_NAMES, as_grid
+from qadmm.weights import Layout, QuantizedWeight
 from tests.networks import Zoo, assert_same, batch, small_mlp, snapshot, train
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -149,9 +153,110 @@ def test_other_files(path):
         path, r"another architecture.*0\.weight \(file \[24, 10\], model \[5, 10\]\)", nn.Sequential(nn.Linear(10, 5))
     )
     refused(path.parent / "absent", "no file")
-    rewrite(path, lambda metadata: metadata.update(version="2"))
-    refused(path, "version 2.*Upgrade")
+    rewrite(path, lambda metadata: metadata.update(version="3"))
+    refused(path, "version 3.*Upgrade")
     rewrite(path, dict.clear)
     refused(path, r"not one that qadmm\.save wrote")
     torch.save(small_mlp(), path)
     refused(path, "not a safetensors file")
+
+
+def metadata_of(path):
+    with safetensors.safe_open(path, "pt") as file:
+        return file.metadata()
+
+
+def test_one_model_always_gives_the_same_bytes(path):
+    model = nn.ModuleDict({'größe "1"\n': small_mlp()})
+    weights, files = qadmm.ADMMQuantizer(model, torch.optim.SGD(model.parameters()), "int3", 1).finalize(), set()
+    for order in (list, reversed) * 4:
+        qadmm.save(model, dict(order(weights.items())), path)
+        files.add(path.read_bytes())
+    assert len(files) == 1
+    qadmm.load(model, path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b'"0.bias":{"dtype":"F32"', b'"0.bias":{"dtype":"I32"'),
+        (b'"1.num_batches_tracked":{"dtype":"I64"', b'"1.num_batches_tracked":{"dtype":"F64"'),
+        (b'"3.bias"', b'"3.bia5"'),
+        (b'"version":"1"', b'"version":"2"'),
+    ],
+)
+def test_a_changed_index_is_noticed(path, old, new):
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, new))
+    refused(path, "checksum")
+
+
+def test_a_changed_shape_is_noticed(path):
+    tensors = safetensors.torch.load(path.read_bytes())
+    safetensors.torch.save_file(tensors | {"0.bias": tensors["0.bias"].view(4, 6)}, path, metadata_of(path))
+    refused(path, "checksum")
+
+
+def test_a_file_without_new_features_is_what_version_1_readers_expect(tmp_path):
+    """They refuse unknown fields in the header and ignore unknown metadata."""
+    released, contents = RELEASED / "model-v1.safetensors", packed_file.read(RELEASED / "model-v1.safetensors")
+    packed_file.write(contents, tmp_path / "m")
+    assert metadata_of(released).items() < metadata_of(tmp_path / "m").items()
+    torch.testing.assert_close(*map(safetensors.torch.load_file, (released, tmp_path / "m")), rtol=0, atol=0)
+
+
+def test_the_checksum_of_the_index_is_as_documented(path):
+    tensors = sorted(safetensors.torch.load_file(path).items())
+    lines = [f"{name} {str(tensor.dtype)[6:]} {list(tensor.shape)}" for name, tensor in tensors]
+    assert int(metadata_of(path)["index_crc32"], 16) == zlib.crc32("\n".join(["1", *lines]).encode())
+
+
+def pruned(dtype=torch.float32):
+    layer = nn.Linear(301, 200).to(dtype)
+    prune.random_unstructured(layer, "weight", 0.5)
+    prune.random_unstructured(layer, "bias", 0.5)
+    return layer
+
+
+def rounded(model, name, grid, layout):
+    weight = QuantizedWeight.nearest(model.get_parameter(name), as_grid(grid), layout)
+    model.get_parameter(name).data.copy_(weight.dequantize())
+    return {name: weight}
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_pruning_masks_take_a_bit_each(path, dtype):
+    layer, x = pruned(dtype), torch.randn(3, 301).to(dtype)
+    qadmm.save(layer, rounded(layer, "weight_orig", "ternary", Layout((200, 301))), path)
+    assert path.stat().st_size < 200 * 301 * (1.6 + 1) / 8 + 2 * 4 * 200 + 1000
+    assert metadata_of(path)["version"] == "2"
+    assert_same(qadmm.load(pruned(dtype), path), layer.state_dict())
+    assert torch.equal(qadmm.load(pruned(dtype), path, packed=True)(x), layer(x))
+
+
+def test_other_masks_keep_their_values_and_version_1(path):
+    layer = pruned()
+    layer.weight_mask.mul_(0.5), layer.bias_mask.mul_(0.5)
+    layer.register_buffer("causal_mask", torch.ones(4, 4).tril())
+    qadmm.save(layer, rounded(layer, "weight_orig", "ternary", Layout((200, 301))), path)
+    assert metadata_of(path)["version"] == "1"
+    assert torch.equal(packed_file.read(path).value("weight_mask"), layer.weight_mask)
+
+
+@pytest.mark.parametrize("grid", BLOCK_NAMES)
+def test_block_grids_are_stored_at_their_true_size(path, grid):
+    layer = nn.Linear(512, 6, bias=False)
+    weights = rounded(layer, "weight", grid, Layout((6, 512)))
+    qadmm.save(layer, weights, path)
+    size = sum(tensor.nbytes for tensor in safetensors.torch.load_file(path).values())
+    assert size == packed_file.stored_bytes(weights["weight"]) <= weights["weight"].scheme.bits_per_weight * 6 * 64 + 1
+    assert metadata_of(path)["version"] == "2"
+    assert torch.equal(qadmm.load(nn.Linear(512, 6, bias=False), path).weight, layer.weight)
+
+
+@pytest.mark.parametrize(("axis", "version"), [(1, "1"), (2, "2")])
+def test_stacked_experts(path, axis, version):
+    stack = nn.ParameterList([torch.randn(3, 10, 12)])
+    qadmm.save(stack, rounded(stack, "0", "int3-zp", Layout((3, 10, 12), axis, 4, blocks=3)), path)
+    assert metadata_of(path)["version"] == version
+    assert_same(qadmm.load(nn.ParameterList([torch.randn(3, 10, 12)]), path), stack.state_dict())
