@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from qadmm import admm as admm
     from qadmm import solvers as solvers
     from qadmm.calibration import calibrate as calibrate
+    from qadmm.calibration.plan import plan as plan
     from qadmm.errors import QadmmError as QadmmError
     from qadmm.formats.onnx import export_onnx as export_onnx
     from qadmm.grids import Codebook as Codebook
@@ -37,6 +38,7 @@ _HOMES = {
     "export_onnx": "qadmm.formats.onnx",
     "load": "qadmm.runtime.saving",
     "packed_layers": "qadmm.runtime",
+    "plan": "qadmm.calibration.plan",
     "save": "qadmm.runtime.saving",
 }
 

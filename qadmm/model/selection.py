@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import nn
@@ -19,8 +19,13 @@ from qadmm.weights import GroupSize, Layout, Scheme
 GridChoice = str | Grid | Sequence[Any]
 """A grid or its name, or a pair of either and a group size of its own: a number, "channel" or "tensor"."""
 GridSpec = GridChoice | Mapping[str, GridChoice | None]
+Value = TypeVar("Value")
 
-_LARGE_SHARE, _LARGE_COUNT = 0.1, 4096  # of parameters left float, above both of which the user is warned
+_LARGE_SHARE, _LARGE_COUNT = 0.1, 4096  # of parameters, above both of which the user is warned
+_UNKNOWN = (
+    "stay float, because they are not known to be weights: {}. To quantize them, name them in a mapping for `grid`, "
+    "beside '*' for the rest. Give them None there to keep them float without this warning."
+)
 
 
 class Rule(NamedTuple):
@@ -60,12 +65,11 @@ class Target:
     def scheme(self) -> Scheme:
         return Scheme(self.grid, self.layout)
 
-    def under(self, rule: Rule) -> "Target":
-        """The same parameter on another grid."""
+    def under(self, rule: Rule) -> "Target | None":
+        """The same parameter on another grid, or on the one that stands in for it. None if no blocks fit its rows."""
         layout = replace(self.layout, group_size=rule.group_size)  # checks the size, even where it is not used
-        if not rule.grid.scaled:
-            layout = replace(layout, group_size="tensor")
-        return replace(self, grid=rule.grid, layout=layout)
+        scheme = Scheme.fitting(rule.grid, layout if rule.grid.scaled else replace(layout, group_size="tensor"))
+        return None if scheme is None else replace(self, grid=scheme.grid, layout=scheme.layout)
 
 
 @dataclass(eq=False)
@@ -86,22 +90,44 @@ def select(
 ) -> list[Target]:
     """Resolve `grid` to targets, in the model's order.
 
+    With `named_only`, only what is called a weight counts as one, and stacks are not recognised. Those are the targets
+    and layouts that optimizer states of versions 1 and 2 were made with. `warn` tells the user when a large share of
+    the parameters does not get the grid that was asked for.
+    """
+    rules: Rule | Mapping[str, Rule | None]
+    if isinstance(grid, Mapping):
+        rules = {key: None if choice is None else Rule.of(choice, group_size) for key, choice in grid.items()}
+    else:
+        rules = Rule.of(grid, group_size)
+    matched: list[tuple[Target, Rule]] = match(model, rules, named_only, warn)
+    targets = [weight.under(rule) for weight, rule in matched]
+    if not any(targets):
+        raise QadmmError(f"Nothing to quantize: the blocks of {matched[0][1].grid.name} divide no weight's rows.")
+    changed = {
+        f"{weight.name} ({target.grid.name if target else 'float'})": weight.parameter.numel()
+        for (weight, rule), target in zip(matched, targets, strict=True)
+        if target is None or target.grid != rule.grid
+    }
+    if warn:
+        _warn_if_large(model, changed, "have rows that the blocks of their grid do not divide, and get another: {}.")
+    return [target for target in targets if target]
+
+
+def match(
+    model: nn.Module, rules: Mapping[str, Value | None] | Value, named_only: bool = False, warn: bool = True
+) -> list[tuple[Target, Value]]:
+    """Pair each parameter with the value of its pattern, or each weight with the one value. `Target.under` sets grids.
+
     A pattern is a glob on the names of parameters or of the modules above them. It reaches biases and norms only when
     it matches no weight. Where several match, the one with the most literal characters wins, then the later one.
-
-    With `named_only`, only what is called a weight counts as one, and stacks are not recognised. Those are the targets
-    and layouts that optimizer states of versions 1 and 2 were made with. `warn` tells the user of a large share of
-    parameters that `grid` reaches but that is not known to be weights.
     """
     if not isinstance(model, nn.Module):
         raise QadmmError(f"Expected a torch.nn.Module as the model, not {type(model).__name__}.")
     found = _parameters(model, named_only)
-    if isinstance(grid, Mapping):
-        rules = {key: None if choice is None else Rule.of(choice, group_size) for key, choice in grid.items()}
+    if isinstance(rules, Mapping):
         chosen, passed_over = _apply_rules(found, rules)
     else:
-        rule = Rule.of(grid, group_size)
-        chosen = {entry: rule for entry in found if entry.is_weight}
+        chosen = {entry: rules for entry in found if entry.is_weight}
         passed_over = [entry for entry in found if not entry.is_weight]
     if not chosen:
         raise QadmmError(
@@ -109,8 +135,9 @@ def select(
             "A mapping for `grid` can name any parameter."
         )
     if warn:
-        _warn_if_large(passed_over, sum(entry.parameter.numel() for entry in found))
-    return [_target(entry, rule, named_only) for entry, rule in chosen.items()]
+        sizes = {one.names[0]: one.parameter.numel() for one in passed_over if not one.sites[0].is_bias_or_norm}
+        _warn_if_large(model, sizes, _UNKNOWN)
+    return [(_target(entry, named_only), value) for entry, value in chosen.items()]
 
 
 def check_finite(tensors: Iterable[tuple[str, torch.Tensor]]) -> None:
@@ -136,10 +163,10 @@ def _parameters(model: nn.Module, named_only: bool) -> list[_Found]:
     return list(found.values())
 
 
-def _apply_rules(found: list[_Found], rules: dict[str, Rule | None]) -> tuple[dict[_Found, Rule], list[_Found]]:
+def _apply_rules(found: list[_Found], rules: Mapping[str, Value | None]) -> tuple[dict[_Found, Value], list[_Found]]:
     """Return the rule of each chosen parameter, and the others that a grid's pattern matches but does not take."""
-    taken: dict[_Found, Rule | None] = {}
-    reached: dict[_Found, Rule | None] = {}
+    taken: dict[_Found, Value | None] = {}
+    reached: dict[_Found, Value | None] = {}
     if odd := [repr(pattern) for pattern in rules if not isinstance(pattern, str)]:
         raise QadmmError(f"The keys of `grid` must be names or patterns of parameters, not {listed(odd)}.")
     for pattern in sorted(rules, key=lambda pattern: sum(character not in "*?" for character in pattern)):
@@ -157,19 +184,14 @@ def _apply_rules(found: list[_Found], rules: dict[str, Rule | None]) -> tuple[di
     return chosen, [entry for entry in found if reached.get(entry) and entry not in taken]
 
 
-def _warn_if_large(passed_over: list[_Found], total: int) -> None:
-    sizes = {entry.names[0]: entry.parameter.numel() for entry in passed_over if not entry.sites[0].is_bias_or_norm}
-    if (count := sum(sizes.values())) > max(_LARGE_SHARE * total, _LARGE_COUNT):
-        names = sorted(sizes, key=sizes.__getitem__, reverse=True)
-        warnings.warn(
-            f"{count / total:.0%} of the parameters stay float, because they are not known to be weights: "
-            f"{listed(names, 3)}. Name them in `grid`, as in {{'*': 'int4', {names[0]!r}: 'int8'}}, "
-            "or give them None there to keep them float without this warning.",
-            stacklevel=4,
-        )
+def _warn_if_large(model: nn.Module, sizes: Mapping[str, int], message: str) -> None:
+    count, total = sum(sizes.values()), sum(parameter.numel() for parameter in model.parameters())
+    if count > max(_LARGE_SHARE * total, _LARGE_COUNT):
+        names = listed(sorted(sizes, key=sizes.__getitem__, reverse=True), 3)
+        warnings.warn(f"{count / total:.0%} of the parameters {message.format(names)}", stacklevel=4)
 
 
-def _target(entry: _Found, rule: Rule, named_only: bool) -> Target:
+def _target(entry: _Found, named_only: bool) -> Target:
     name, first = entry.names[0], entry.sites[0]
     if entry.parameter.is_meta and not any(hasattr(module, "_hf_hook") for _, module in first.ancestors):
         raise QadmmError(f"{name} is on the meta device and has no values to quantize.")
@@ -177,4 +199,4 @@ def _target(entry: _Found, rule: Rule, named_only: bool) -> Target:
     owners = tuple(dict.fromkeys((site.module, site.attribute) for site in entry.sites))
     role = "embedding" if any(site.role == "embedding" for site in entry.sites) else first.role
     layout = Layout(tuple(entry.parameter.shape), axis, None, blocks)
-    return Target(name, entry.parameter, rule.grid, layout, owners, role).under(rule)
+    return Target(name, entry.parameter, as_grid("int8"), layout, owners, role)

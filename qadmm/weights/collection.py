@@ -1,6 +1,7 @@
 """The mapping that calibration and training return, and its printed summary."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Self
@@ -68,7 +69,11 @@ class ModelWeights(dict[str, QuantizedWeight]):
     def _details(self, kind: str, names: Iterable[str]) -> str:
         """The grids, and for the shares that a user may want to shrink, their largest tensors."""
         largest = sorted(names, key=self._size, reverse=True)
-        grids = listed(dict.fromkeys(self[name].grid.name for name in largest if name in self))
+        counts: Counter[str] = Counter()
+        for name in filter(self.__contains__, largest):
+            counts[self[name].grid.name] += self._size(name)
+        shares = [f"{grid} {count / counts.total():.0%}" for grid, count in counts.most_common()]
+        grids = listed(shares if len(counts) > 1 else counts)
         return ": ".join(filter(None, [grids, listed(largest, 2) if kind in ("rounded", "float") else ""]))
 
     def _size(self, name: str) -> int:

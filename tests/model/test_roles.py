@@ -142,3 +142,12 @@ def test_concatenated_weights_give_concatenated_matrices(sizes, axis, blocks):
 def test_a_layout_must_fit_its_shape(shape, axis, blocks):
     with pytest.raises(QadmmError, match="does not fit"):
         Layout(shape, axis, None, blocks)
+
+
+def test_block_grids_fall_back_where_they_do_not_fit_and_say_so():
+    model = nn.Sequential(nn.Linear(256, 96), nn.Linear(96, 100), nn.Linear(100, 4))
+    with pytest.warns(UserWarning, match=r"29% .* 1.weight \(q5_0\), 2.weight \(float\)"):
+        targets = select(model, "q4_k", 64)
+    assert [(target.grid.name, target.layout.group_size) for target in targets] == [("q4_k", 32), ("q5_0", 32)]
+    with pytest.raises(QadmmError, match="divide no weight's rows"):
+        select(model[2], "q4_0")

@@ -1,0 +1,217 @@
+"""Measures how much an error in each weight moves the model's output.
+
+Only gradients of the weights are used, so it does not matter how a model multiplies them. For a random probe of the
+output (see `Reference.probe`) let Γ be a weight's gradient, as a matrix. Independent errors Δ then give a distance of
+Σ E[Γᵢⱼ²] Δᵢⱼ² / 2. E[ΓᵀΓ] is the second moment of the layer's inputs, with each sample weighed by its effect on the
+output, as in YAQA (Tseng, Sun and De Sa, arXiv 2505.22988). It tells how much of that distance calibration can remove.
+"""
+
+import statistics
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from qadmm.errors import QadmmError
+from qadmm.model import Inputs, Target
+from qadmm.model.batches import run_batch
+from qadmm.model.outputs import OutputKind, Reference
+
+_PROBES, _MOST_PROBES_PER_BATCH = 16, 4
+_WIDEST_GRAM = 1024  # inputs; those of a wider layer are judged by this many
+_DAMPINGS = 0.02, 0.3
+_NOISE, _NOISE_BATCHES = 0.05, 2  # for weights without a gradient: the error relative to a row's size, and its trials
+
+
+@dataclass
+class Sensitivity:
+    """An error Δ in the weight's matrix gives a distance of Σ rowsᵢ columnsⱼ Δᵢⱼ². `columns` sums to 1."""
+
+    rows: Tensor
+    columns: Tensor
+    remainder: float = 1.0
+    """The share of it that is left when each rounding error is made up for by the other entries of its row."""
+    reached: bool = True
+    """If not, the batches never use the weight, and it is taken to be as sensitive as the median one."""
+
+    def distance(self, error: Tensor) -> float:
+        """For an error that calibration has not reduced."""
+        return float((error.square().mul_(self.columns).sum(1) * self.rows).sum())
+
+
+def measure_sensitivities(
+    model: nn.Module,
+    batches: Sequence[Inputs],
+    targets: Sequence[Target],
+    kind: OutputKind | None,
+    on_batch: Callable[[], object],
+) -> tuple[dict[str, Sensitivity], bool]:
+    """Return each target's sensitivity, and whether the distance is a KL divergence. The model must be in eval mode."""
+    generator = torch.Generator().manual_seed(0)
+    references = [Reference(_run(model, *pair), pair[1], kind) for pair in enumerate(batches[:_NOISE_BATCHES])]
+    try:
+        found = _by_gradients(model, batches, targets, kind, generator, on_batch)
+    except (RuntimeError, QadmmError) as error:
+        cause = error.__cause__ if isinstance(error, QadmmError) else error
+        if isinstance(cause, torch.OutOfMemoryError) or not isinstance(cause, RuntimeError):
+            raise
+        for pair in enumerate(batches):  # a batch that also fails without gradients is at fault itself
+            _run(model, *pair)
+        reason = str(cause).partition("\n")[0]
+        warnings.warn(f"The model has no backward pass, so plan runs it for each weight: {reason}", stacklevel=3)
+        found = {}
+    for target in targets:
+        if target.name not in found and (distance := _noise_distance(model, batches, references, target, generator)):
+            found[target.name] = _even(target, distance / _NOISE**2)
+    _run(model, 0, batches[0])  # layers that cache a product of their weight, as pruned ones do, drop the stand-in
+    return found | _unreached(targets, found), all(reference.is_kl for reference in references)
+
+
+def _run(model: nn.Module, index: int, inputs: Inputs) -> object:
+    return run_batch(model, inputs.clone(), index)
+
+
+def _by_gradients(
+    model: nn.Module,
+    batches: Sequence[Inputs],
+    targets: Sequence[Target],
+    kind: OutputKind | None,
+    generator: torch.Generator,
+    on_batch: Callable[[], object],
+) -> dict[str, Sensitivity]:
+    """The sensitivities of the targets that a gradient reaches."""
+    repeats = min(-(-_PROBES // len(batches)), _MOST_PROBES_PER_BATCH)
+    moments = {target.name: _Moments(target, repeats * len(batches)) for target in targets}
+    with _differentiable(model, targets, moments) as leaves:
+        for index, inputs in enumerate(batches):
+            output = _run(model, index, inputs)
+            reference = Reference(output, inputs, kind)
+            for repeat in range(repeats):
+                if (probe := reference.probe(output, generator)).requires_grad:
+                    probe.backward(inputs=leaves, retain_graph=repeat < repeats - 1)
+            del output, reference, probe  # make room for the next batch
+            on_batch()
+    return {name: one.sensitivity() for name, one in moments.items() if one.is_usable}
+
+
+class _Moments:
+    """Sums over a weight's gradients. ΓᵀΓ is kept for the earlier and the later half of them apart."""
+
+    def __init__(self, target: Target, count: int) -> None:
+        self._layout, self._count, self._seen = target.layout, count, 0
+        layout, zeros = target.layout, partial(torch.zeros, device=target.parameter.device, dtype=torch.float32)
+        width = max(1, min(layout.inputs, _WIDEST_GRAM, layout.channels * count // 4))
+        self._rows, self._columns, self._grams = zeros(layout.channels), zeros(layout.inputs), zeros(2, width, width)
+
+    def take(self, leaf: Tensor) -> None:
+        """Add a leaf's gradient and free it, so that the gradients of all weights never exist at once."""
+        assert leaf.grad is not None
+        gradient, leaf.grad = self._layout.to_matrix(leaf.grad.to_dense()).float(), None
+        squares = gradient.square()
+        self._rows += squares.sum(1)
+        self._columns += squares.sum(0)
+        part = gradient[:, : self._grams.shape[1]]
+        with torch.autocast(part.device.type, enabled=False):
+            self._grams[int(2 * self._seen >= self._count)].addmm_(part.T, part)
+        self._seen += 1
+
+    @property
+    def is_usable(self) -> bool:
+        return bool(0 < self._rows.sum() < torch.inf)
+
+    def sensitivity(self) -> Sensitivity:
+        with torch.autocast(self._grams.device.type, enabled=False):
+            remainder = _remainder(*self._grams)
+        return Sensitivity(self._rows / (2 * self._count), self._columns / self._columns.sum(), remainder)
+
+
+def _remainder(gram: Tensor, held_out: Tensor) -> float:
+    """The share of the inputs' energy that is left after each is predicted from the weaker ones.
+
+    That is what error feedback leaves of a rounding error. The prediction is fitted on one half of the gradients and
+    scored on the other, or too few samples would make every layer look easy.
+    """
+    if not (gram.any() and held_out.any()):
+        return 1.0
+    order = gram.diagonal().argsort()
+    gram, held_out = (matrix[order][:, order] / matrix.diagonal().sum() for matrix in (gram, held_out))
+    diagonal, shares = gram.diagonal(), [1.0]
+    for damping in _DAMPINGS:
+        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(damping * (diagonal + diagonal.mean() / 10)))
+        if not failed:
+            identity = torch.eye(len(gram), device=gram.device, dtype=gram.dtype)
+            residuals = torch.linalg.solve_triangular(factor / factor.diagonal(), identity, upper=False)
+            shares.append(float(((residuals @ held_out) * residuals).sum()))
+    return max(min(shares), 1e-3)
+
+
+@contextmanager
+def _standing_in(target: Target, stand_in: nn.Parameter) -> Iterator[None]:
+    """Give the model another parameter for a while. Its own, with its gradient and its hooks, is not touched."""
+    try:
+        for module, attribute in target.owners:
+            module._parameters[attribute] = stand_in
+        yield
+    finally:
+        for module, attribute in target.owners:
+            module._parameters[attribute] = target.parameter
+
+
+@contextmanager
+def _differentiable(
+    model: nn.Module, targets: Sequence[Target], moments: Mapping[str, _Moments]
+) -> Iterator[list[Tensor]]:
+    """Send the gradient of each target, frozen or not, to its moments. Gives the leaves to differentiate by."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.enable_grad())
+        if any(isinstance(module, nn.RNNBase) for module in model.modules()):
+            stack.enter_context(torch.backends.cudnn.flags(enabled=False))  # it has no backward pass in eval mode
+        leaves: list[Tensor] = []
+        for target in targets:
+            leaf = nn.Parameter(target.parameter.detach())
+            leaf.register_post_accumulate_grad_hook(moments[target.name].take)
+            stack.enter_context(_standing_in(target, leaf))
+            leaves.append(leaf)
+        yield leaves
+
+
+def _noise_distance(
+    model: nn.Module,
+    batches: Sequence[Inputs],
+    references: Sequence[Reference],
+    target: Target,
+    generator: torch.Generator,
+) -> float:
+    """The distance that noise in this weight alone gives, by forward passes."""
+    matrix = target.layout.to_matrix(target.parameter.detach()).float()
+    noise = torch.randn(matrix.shape, generator=generator, device="cpu").to(matrix.device)
+    noisy = target.layout.from_matrix(matrix + _NOISE * matrix.square().mean(1, keepdim=True).sqrt() * noise)
+    with _standing_in(target, nn.Parameter(torch.empty_like(target.parameter).copy_(noisy), requires_grad=False)):
+        distances = [float(one.distance(_run(model, index, batches[index]))) for index, one in enumerate(references)]
+    distance = statistics.mean(distances)
+    return max(distance, 0.0) if distance < torch.inf else 1.0
+
+
+def _even(target: Target, distance: float, reached: bool = True) -> Sensitivity:
+    """The same for all entries, and such that an error as large as the weight itself gives this distance."""
+    layout, weight = target.layout, target.parameter.detach()
+    each = distance * layout.inputs / max(float(weight.float().square().sum()), 1e-30)
+    full = partial(torch.full, device=weight.device, dtype=torch.float32)
+    return Sensitivity(full((layout.channels,), min(each, 1e30)), full((layout.inputs,), 1 / layout.inputs), 1, reached)
+
+
+def _unreached(targets: Sequence[Target], found: Mapping[str, Sensitivity]) -> dict[str, Sensitivity]:
+    """Other inputs may use these weights, so they must not get the fewest bits merely because these batches do not."""
+    if not found:
+        raise QadmmError("The model's output for these batches depends on none of the weights to quantize.")
+    per_entry = []
+    for target in targets:
+        if one := found.get(target.name):
+            matrix = target.layout.to_matrix(target.parameter.detach()).float()
+            per_entry.append(one.remainder * one.distance(matrix) / matrix.numel())
+    typical = statistics.median(per_entry)
+    return {one.name: _even(one, typical * one.parameter.numel(), False) for one in targets if one.name not in found}
