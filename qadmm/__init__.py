@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qadmm.calibration import calibrate as calibrate
     from qadmm.calibration.plan import plan as plan
     from qadmm.errors import QadmmError as QadmmError
+    from qadmm.formats.compressed_tensors import export_compressed_tensors as export_compressed_tensors
     from qadmm.formats.onnx import export_onnx as export_onnx
     from qadmm.grids import Codebook as Codebook
     from qadmm.grids import Lattice as Lattice
@@ -35,6 +36,7 @@ _HOMES = {
     "QadmmError": "qadmm.errors",
     "QuantizedWeight": "qadmm.weights",
     "calibrate": "qadmm.calibration",
+    "export_compressed_tensors": "qadmm.formats.compressed_tensors",
     "export_onnx": "qadmm.formats.onnx",
     "load": "qadmm.runtime.saving",
     "packed_layers": "qadmm.runtime",

@@ -1,0 +1,112 @@
+"""A quantized weight as compressed-tensors reads it: value = scale * (signed integer - integer zero point)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError
+from qadmm.grids import Grid
+from qadmm.weights import QuantizedWeight, Scheme
+
+_SMALLEST_GROUP = 16  # below it, the scales would take more room than the codes
+
+
+class IntegerFormat(NamedTuple):
+    """What config.json says about a weight."""
+
+    bits: int
+    group: int | None
+    """Inputs per scale, or None for one scale per row."""
+    symmetric: bool
+
+    def arguments(self) -> dict[str, Any]:
+        """As `QuantizationArgs` takes them."""
+        strategy = "channel" if self.group is None else "group"
+        return {"num_bits": self.bits, "symmetric": self.symmetric, "strategy": strategy, "group_size": self.group}
+
+
+@dataclass(frozen=True)
+class IntegerWeight:
+    """[rows, inputs] int8 integers, with [rows, groups] scales and zero points."""
+
+    integers: Tensor
+    scales: Tensor
+    zero_points: Tensor | None
+
+    @classmethod
+    def of(cls, weight: QuantizedWeight, form: IntegerFormat) -> "IntegerWeight":
+        """The same values, exactly. A scale is repeated where the format's groups are smaller than the weight's."""
+        layout = weight.layout
+        factor, _ = _integer_levels(weight.grid, weight.scheme.code_range(weight.codes))
+        integers = weight.grid.decode(layout.to_matrix(weight.codes).cpu()).mul(factor).round_().to(torch.int8)
+        source = torch.arange(0, layout.inputs, form.group or layout.inputs) // layout.group
+
+        def spread(values: Tensor) -> Tensor:
+            return values.cpu().expand(layout.channels, -1)[:, source]
+
+        zero_points = None if weight.zero_points is None else spread(weight.zero_points)
+        return cls(integers, _narrowest(spread(weight.scales) / factor), zero_points)
+
+    def rows(self, rows: Tensor) -> "IntegerWeight":
+        zero_points = None if self.zero_points is None else self.zero_points[rows]
+        return replace(self, integers=self.integers[rows], scales=self.scales[rows], zero_points=zero_points)
+
+    def tensors(self, bits: int) -> dict[str, Tensor]:
+        """The tensors of the format "pack-quantized", by the names that they have in their module."""
+        from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
+
+        tensors = {
+            "weight_packed": pack_to_int32(self.integers, bits),
+            "weight_scale": self.scales.contiguous(),
+            "weight_shape": torch.tensor(self.integers.shape),
+        }
+        if self.zero_points is not None:
+            tensors["weight_zero_point"] = pack_to_int32(self.zero_points, bits, packed_dim=0)
+        return tensors
+
+
+def integer_format(name: str, scheme: Scheme, codes: Tensor) -> IntegerFormat:
+    """The smallest format that holds a weight exactly."""
+    layout = scheme.layout
+    _, bits = _integer_levels(scheme.grid, scheme.code_range(codes))
+    group = None if layout.group == layout.inputs else math.gcd(layout.group, layout.inputs)
+    if group is not None and group < min(layout.group, _SMALLEST_GROUP):
+        raise QadmmError(
+            f"compressed-tensors needs groups that divide the row, and {name} has groups of {layout.group} in rows "
+            f"of {layout.inputs}. Choose a group size that divides {layout.inputs}, or none."
+        )
+    return IntegerFormat(bits, group, not scheme.grid.has_zero_points)
+
+
+def check_grid(grid: Grid) -> None:
+    """Refuse a grid that the format cannot hold, and name the nearest that it can."""
+    _integer_levels(grid, grid.code_range or (0, 0))
+
+
+def _integer_levels(grid: Grid, code_range: tuple[int, int]) -> tuple[float, int]:
+    """The factor that turns the grid's levels into signed integers, and the bits that those take."""
+    options = []
+    if grid.affine is not None and not grid.has_offsets:
+        step, shift = grid.affine
+        double = 1 if float(shift).is_integer() else 2  # ±½ and ±1½ become ±1 and ±3
+        low, high = (round((code + shift) * double) for code in code_range)
+        options = [(double / step, _bits(low, high)), (-double / step, _bits(-high, -low))]
+    factor, bits = min(options, key=lambda option: option[1], default=(1.0, 9))
+    if bits > 8:
+        raise QadmmError(
+            f"compressed-tensors cannot hold the grid {grid.name}: it takes only integers of up to 8 bits times a "
+            f"scale. The nearest that it can hold is int{min(max(math.ceil(grid.code_bits), 2), 8)}-zp."
+        )
+    return factor, bits
+
+
+def _bits(low: int, high: int) -> int:
+    return max(2, max(high, -low - 1, 0).bit_length() + 1)
+
+
+def _narrowest(scales: Tensor) -> Tensor:
+    """float16 where that loses nothing, as with the scales of GGUF's block types."""
+    return scales.half() if torch.equal(scales.half().float(), scales) else scales

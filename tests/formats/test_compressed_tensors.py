@@ -1,0 +1,135 @@
+"""Folders in compressed-tensors' format, opened by stock transformers."""
+
+import json
+
+import pytest
+import safetensors.torch
+import torch
+from transformers import AutoModelForCausalLM
+
+import qadmm
+from qadmm.formats import compressed_tensors
+from tests.pretrained import language_model, logits, rounded
+
+pytestmark = pytest.mark.filterwarnings("ignore:compressed-tensors packs only")
+
+
+def reopened(model, weights, folder):
+    qadmm.export_compressed_tensors(model, weights, folder)
+    opened, info = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    assert not any(info.values())
+    torch.testing.assert_close(logits(opened), logits(model), atol=1e-5, rtol=1e-5)
+    for name, value in model.state_dict().items():  # the first pass has unpacked them
+        assert torch.equal(opened.state_dict()[name], value), name
+    return safetensors.torch.load_file(next(folder.glob("*.safetensors")))
+
+
+@pytest.mark.parametrize(
+    ("grid", "group_size", "bits"),
+    [
+        ("int4", 32, 4),
+        ("int4", 64, 4),  # it does not divide the rows of 96
+        ("int4-zp", 16, 4),
+        ("int3-zp", None, 3),
+        ("int8", "tensor", 8),
+        ("int2", 32, 3),
+        ("ternary", None, 2),
+        ("sign", None, 2),
+        ("q4_0", 32, 4),
+        (qadmm.Lattice(0.03125, -0.25, 0.25), None, 5),
+    ],
+)
+def test_every_weight_comes_back_exactly(grid, group_size, bits, tmp_path):
+    model = language_model(attention_bias=True)
+    stored = reopened(model, rounded(model, grid, group_size), tmp_path)
+    assert stored["model.layers.0.mlp.down_proj.weight_packed"].nbytes == 64 * 96 * bits // 8
+    floats = [name for name, value in stored.items() if name.endswith(".weight") and value.dim() > 1]
+    assert floats == ["model.embed_tokens.weight"]
+
+
+@pytest.mark.parametrize("family", ["qwen3", "gemma3_text", "phi3", "gpt_neox"])
+def test_families_with_several_grids(family, tmp_path):
+    model = language_model(family)
+    grid = {"*": "int4", "*.mlp.*": "int8", "*embed_*": "int6", "*layers.0.*att*n": None}
+    reopened(model, rounded(model, grid, 32), tmp_path)
+
+
+@pytest.mark.parametrize(("family", "last"), [("mixtral", "w2"), ("qwen3_moe", "down_proj")])
+def test_experts_are_stored_one_by_one(family, last, tmp_path):
+    model = language_model(family)
+    grid = {"*": "int8", "*.gate": None, "*gate_up_proj": ("int4", 64), "*down_proj": ("int3", 32)}
+    stored = reopened(model, rounded(model, grid), tmp_path)
+    assert any(name.endswith(f"experts.2.{last}.weight_packed") for name in stored)
+    with pytest.raises(qadmm.QadmmError, match=r"zero points.*int4\."):
+        qadmm.export_compressed_tensors(model, rounded(model, "int4-zp"), tmp_path)
+
+
+@pytest.mark.parametrize(("grid", "group_size", "bits"), [("q2_0", 64, 2), ("q3_k", 16, 3)])
+def test_block_types_with_signed_scales(grid, group_size, bits, tmp_path):
+    model = language_model(intermediate_size=256)
+    stored = reopened(model, rounded(model, {"*.down_proj": grid}, group_size), tmp_path)
+    assert stored["model.layers.0.mlp.down_proj.weight_packed"].nbytes == 64 * 256 * bits // 8
+
+
+@pytest.mark.parametrize("embedding", ["int8", None])
+def test_a_tied_embedding(embedding, tmp_path):
+    model = language_model(tie_word_embeddings=True)
+    stored = reopened(model, rounded(model, {"*": "int4", "lm_head": embedding}, 32), tmp_path)
+    assert not any(name.startswith("lm_head") for name in stored)
+    assert model.config.tie_word_embeddings and not hasattr(model.config, "quantization_config")
+
+
+def test_a_calibrated_and_compiled_model_in_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(compressed_tensors, "_SHARD_BYTES", 10_000)
+    model = language_model()
+    weights = qadmm.calibrate(model, [torch.randint(96, (4, 32))], "int3", group_size=32, progress=False)
+    reopened(model, weights, tmp_path)
+    assert len(list(tmp_path.glob("model-*.safetensors"))) > 1
+    monkeypatch.undo()
+    qadmm.export_compressed_tensors(torch.compile(model), weights, tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"config.json", "generation_config.json", "model.safetensors"}
+
+
+def test_in_bfloat16_transformers_rounds_only_the_scales(tmp_path):
+    model = language_model().bfloat16()
+    qadmm.export_compressed_tensors(model, rounded(model, "int4", 32), tmp_path)
+    opened = AutoModelForCausalLM.from_pretrained(tmp_path)
+    logits(opened)
+    torch.testing.assert_close(opened.lm_head.weight, model.lm_head.weight, rtol=2**-6, atol=0)
+
+
+def test_layers_that_it_cannot_pack(tmp_path):
+    model = language_model()
+    with pytest.warns(UserWarning, match=r"embed_tokens.*stored as float"):
+        reopened(model, rounded(model, "int4"), tmp_path)
+    model = language_model("gpt2")
+    with pytest.raises(qadmm.QadmmError, match=r"transformer\.h\.0\.attn\.c_attn.*own format"):
+        qadmm.export_compressed_tensors(model, rounded(model, "int4"), tmp_path / "gpt2")
+
+
+@pytest.mark.parametrize(
+    ("grid", "group_size", "message"),
+    [
+        (qadmm.Codebook([-1, -0.2, 0.1, 0.3, 1]), None, "nearest that it can hold is int3-zp"),
+        ("q4_1", 32, "nearest that it can hold is int4-zp"),
+        ("int4", 20, "divide"),
+    ],
+)
+def test_grids_that_it_cannot_hold(grid, group_size, message, tmp_path):
+    model = language_model()
+    with pytest.raises(qadmm.QadmmError, match=message):
+        qadmm.export_compressed_tensors(model, rounded(model, grid, group_size), tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+
+
+def test_it_refuses_the_wrong_model_and_spares_the_float_one(tmp_path):
+    model = language_model()
+    model.save_pretrained(tmp_path)
+    weights = rounded(model, "int4")
+    with pytest.raises(qadmm.QadmmError, match="would destroy"):
+        qadmm.export_compressed_tensors(model, weights, tmp_path)
+    assert "quantization_config" not in json.loads((tmp_path / "config.json").read_text())
+    with pytest.raises(qadmm.QadmmError, match="no longer matches"):
+        qadmm.export_compressed_tensors(language_model(), weights, tmp_path / "out")
+    with pytest.raises(qadmm.QadmmError, match="Sequential is not one"):
+        qadmm.export_compressed_tensors(torch.nn.Sequential(model), weights, tmp_path / "out")
