@@ -58,9 +58,10 @@ class Site:
             return self.is_named_weight
         if self.is_bias_or_norm or self._says(_POSITION_WORD) or len(self.parameter) == 1:
             return False
-        side = min(self.parameter.shape[-2:] if self.parameter.dim() == 3 else self.parameter.shape[:2])
+        shape = self.parameter.shape
+        side = min(shape[1:]) if self._is_stack else min(shape[0], shape[1:].numel())
         if self._says(_MATRIX_WORD) or self._in_experts:
-            return side >= _LEAST_SIDE or (self._in_experts and self.parameter.dim() == 3 and side > 1)
+            return side >= _LEAST_SIDE or (self._is_stack and side > 1)
         is_state = self._says(_STATE_WORD) and not self._says(_TABLE_WORD)
         return side >= _LEAST_UNNAMED_SIDE and self.parameter.numel() >= _LEAST_UNNAMED_SIZE and not is_state
 
@@ -73,12 +74,14 @@ class Site:
     @property
     def role(self) -> Role:
         layer, layer_name = self._layer, self.ancestors[self._depth][0]
-        is_table = isinstance(layer, nn.Embedding | nn.EmbeddingBag)
+        is_table = isinstance(layer, nn.Embedding | nn.EmbeddingBag) or (
+            self._says(_TABLE_WORD) and not self._says(_MATRIX_WORD) and self.parameter.dim() == 2
+        )
         if self._says(_POSITION_WORD) or (is_table and _has_word(layer_name, _POSITION_WORD)):
             return "position"
         if not self.is_weight:
             return "other"
-        if is_table or (self._says(_TABLE_WORD) and not self._says(_MATRIX_WORD) and self.parameter.dim() == 2):
+        if is_table:
             return "embedding"
         if isinstance(layer, _ConvNd):
             return "convolution"
@@ -101,7 +104,7 @@ class Site:
             return 0, 1
         if self._is_stack:
             return 2 if self._outputs_last() else 1, shape[0]
-        if len(shape) != 2 or self.role == "embedding" or isinstance(layer, nn.Linear):
+        if len(shape) != 2 or self.role in ("embedding", "position") or isinstance(layer, nn.Linear):
             return 0, 1
         if experts := self._merged_experts:
             return (1, experts) if self._says(_OUTPUT_WORD) else (0, 1)
@@ -148,7 +151,9 @@ class Site:
 
     @property
     def _is_wide(self) -> bool:
-        return min(self.parameter.shape[1:]) >= _LEAST_SIDE and "kernel" not in self._name
+        """Few large matrices, unlike a kernel or attention's [inputs, heads, width of a head]."""
+        count, *sides = self.parameter.shape
+        return min(sides) >= _LEAST_SIDE and count <= max(sides) and "kernel" not in self._name
 
     @property
     def _merged_experts(self) -> int:
@@ -168,7 +173,7 @@ class Site:
         """The inputs of each router, in or beside the layer, that has an output for each matrix of this stack."""
         for _, module in self.ancestors[max(len(self.ancestors) + self._depth - 1, 0) :]:
             for name, weight in module.named_parameters():
-                is_gate = name.count(".") < 2 and re.search("rout|gat", name)
+                is_gate = name.count(".") < 2 and re.search("rout|gat", name) and "bias" not in name
                 if is_gate and weight.dim() == 2 and len(weight) == len(self.parameter):
                     yield weight.shape[1]
 

@@ -70,6 +70,7 @@ def test_a_row_of_stacked_experts_feeds_one_output(kind):
         ({"w1": (4, 24, 16), "w2": (4, 16, 24), "gate": nn.Linear(16, 4)}, {"w1": (1, 4), "w2": (1, 4)}),
         ({"w1": (4, 24, 16), "b1": (4, 24)}, {"w1": (1, 4), "b1": None}),
         ({"weight": (4, 16, 24), "bias": (4, 24), "num_experts": 4}, {"weight": (2, 4), "bias": None}),
+        ({"q": (256, 8, 32), "r_w_bias": (8, 32)}, {"q": (0, 1), "r_w_bias": None}),
         ({"weight": (4, 16, 3)}, {"weight": (0, 1)}),
         ({"w1": (48, 16), "w2": (48, 16), "moe_num_experts": 4}, {"w1": (0, 1), "w2": (1, 4)}),
         ({"text_projection": (16, 24), "lora_A": (8, 16)}, {"text_projection": (1, 1), "lora_A": (0, 1)}),
