@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qadmm.formats.gguf.blocks import TYPE_IDS
+from qadmm.formats.gguf.file import TYPE_IDS
 
 MISSING = 'needs llama.cpp: pip install ".[peers]" brings it as xllamacpp'
 
@@ -42,7 +42,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "llama_vocab_n_tokens": (c_int32, c_void_p),
     "llama_vocab_is_eog": (c_bool, c_void_p, c_int32),
     "llama_tokenize": (c_int32, c_void_p, c_char_p, c_int32, c_void_p, c_int32, c_bool, c_bool),
-    "llama_detokenize": (c_int32, c_void_p, c_void_p, c_int32, c_char_p, c_int32, c_bool, c_bool),
+    "llama_token_to_piece": (c_int32, c_void_p, c_int32, c_char_p, c_int32, c_int32, c_bool),
     "llama_get_memory": (c_void_p, c_void_p),
     "llama_memory_clear": (None, c_void_p, c_bool),
     "llama_decode": (c_int32, c_void_p, _Batch),
@@ -117,10 +117,13 @@ class Model:
             : self._c.llama_tokenize(self._vocabulary, data, len(data), tokens, len(tokens), add_special, True)
         ]
 
-    def detokenize(self, tokens: Sequence[int]) -> str:
-        text, ids = ctypes.create_string_buffer(256 * len(tokens) + 1), (c_int32 * len(tokens))(*tokens)
-        count = self._c.llama_detokenize(self._vocabulary, ids, len(ids), text, len(text), False, True)
-        return text.raw[:count].decode(errors="replace")
+    def printed(self, tokens: Sequence[int]) -> str:
+        """The text that generating these tokens shows."""
+        piece, text = ctypes.create_string_buffer(1024), b""
+        for token in tokens:
+            count = self._c.llama_token_to_piece(self._vocabulary, token, piece, len(piece), 0, False)
+            text += piece.raw[:count]
+        return text.decode(errors="replace")
 
     def ends_generation(self, token: int) -> bool:
         return self._c.llama_vocab_is_eog(self._vocabulary, token)

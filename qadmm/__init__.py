@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qadmm.calibration.plan import plan as plan
     from qadmm.errors import QadmmError as QadmmError
     from qadmm.formats.compressed_tensors import export_compressed_tensors as export_compressed_tensors
+    from qadmm.formats.gguf import export_gguf as export_gguf
     from qadmm.formats.onnx import export_onnx as export_onnx
     from qadmm.grids import Codebook as Codebook
     from qadmm.grids import Lattice as Lattice
@@ -37,6 +38,7 @@ _HOMES = {
     "QuantizedWeight": "qadmm.weights",
     "calibrate": "qadmm.calibration",
     "export_compressed_tensors": "qadmm.formats.compressed_tensors",
+    "export_gguf": "qadmm.formats.gguf",
     "export_onnx": "qadmm.formats.onnx",
     "load": "qadmm.runtime.saving",
     "packed_layers": "qadmm.runtime",

@@ -79,18 +79,19 @@ class QuantizedWeight:
 
 
 def check_on_grid(tensors: Mapping[str, Tensor], weights: Mapping[str, QuantizedWeight]) -> None:
-    """Refuse `weights` unless they are exactly what a model's `tensors` hold."""
+    """Refuse `weights` unless they are exactly what a model's `tensors` hold. Of offloaded ones, only the shape."""
     if not isinstance(weights, Mapping) or not all(isinstance(item, QuantizedWeight) for item in weights.values()):
         raise QadmmError("`weights` must be the mapping that finalize() or calibrate() returned.")
     if foreign := [name for name in weights if name not in tensors]:
         raise QadmmError(f"These weights belong to another model, since this one has no {listed(foreign)}.")
-    stale = [
-        name
-        for name, weight in weights.items()
-        if not torch.equal(weight.dequantize(tensors[name].dtype).to(tensors[name].device), tensors[name])
-    ]
-    if stale:
+    if stale := [name for name, weight in weights.items() if not _holds(tensors[name], weight)]:
         raise QadmmError(
             f"The model no longer matches its quantized weights at {listed(stale)}. "
             "If it was trained further, call finalize() again and pass the result."
         )
+
+
+def _holds(tensor: Tensor, weight: QuantizedWeight) -> bool:
+    if tensor.is_meta:
+        return tensor.shape == weight.codes.shape
+    return torch.equal(weight.dequantize(tensor.dtype).to(tensor.device), tensor)

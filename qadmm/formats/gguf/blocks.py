@@ -105,9 +105,3 @@ _LAYOUTS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
     "q5_k": lambda b: [b.d, b.m, _six_bit_pairs(b), _interleave(b.q >> 4, 1, 32), _interleave(b.q, 4, 32)],
     "q6_k": lambda b: [_interleave(b.q, 4, 64), _interleave(b.q >> 4, 2, 32), b.sc - 128, b.d],
 }
-
-TYPE_IDS = {
-    **{"q4_0": 2, "q4_1": 3, "q5_0": 6, "q5_1": 7, "q8_0": 8, "iq4_nl": 20, "mxfp4": 39, "q1_0": 41, "q2_0": 42},
-    **{"q2_k": 10, "q3_k": 11, "q4_k": 12, "q5_k": 13, "q6_k": 14, "tq1_0": 34, "tq2_0": 35},
-}
-"""ggml's number for each type. They are listed here because the gguf package lags behind the newest types."""
