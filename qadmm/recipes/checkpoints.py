@@ -1,149 +1,141 @@
-"""Loads pretrained weights in the forms that people save, without ever running code from the file."""
+"""Fills a model with pretrained weights, in the forms that people save them."""
 
-import argparse
-import pickle
 import re
-import warnings
-from collections.abc import Iterator, Mapping
+from collections import OrderedDict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
-import torch
 from torch import Tensor, nn
 
-from qadmm.errors import QadmmError, listed
-from qadmm.formats import packed_file
+from qadmm.errors import QadmmError, listed, unknown
 from qadmm.model import check_finite
+from qadmm.recipes.copies import Copy, find_copies, walk
+from qadmm.recipes.torch_files import CONVERT, PickledModel
+from qadmm.recipes.weight_files import read_weights
 
-_USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "module", "weights")
-_WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module"}
-_CONVERT = (
-    "If you trust the file, convert it once in Python: saved = torch.load(PATH, weights_only=False), then "
-    "torch.save(saved.state_dict(), NEW_PATH), taking the model or its state_dict out first if `saved` is a dict."
+_BESIDE_THE_MODEL = re.compile(
+    r"(loss|criterion|optimizer|scheduler|scaler|(train_|val_|test_)?(metric|acc))\w*\..*"
+    r"|(.*\.)?(total_ops|total_params|num_batches_tracked)"
 )
+"""Tensors that training scripts and profilers leave in a state_dict."""
 
 
-def load_checkpoint(model: nn.Module, path: Path) -> None:
-    """Fill the model, or name every key that does not fit and leave the model unchanged."""
+def load_checkpoint(model: nn.Module, path: Path, key: str | None = None, new_head: bool = False) -> list[str]:
+    """Read a checkpoint and `fill` the model from it."""
+    return fill(model, read_weights(path), path, key, new_head)
+
+
+def fill(model: nn.Module, saved: Any, path: Path, key: str | None = None, new_head: bool = False) -> list[str]:
+    """Fill the model from a checkpoint's contents, or name every key that does not fit and leave the model unchanged.
+
+    `key` chooses among several copies of the weights. With `new_head`, the layer that scores the classes keeps the
+    values that it has. Returns what the user should be told.
+    """
     own = model.state_dict(keep_vars=True)
-    names = {_unwrapped(name): name for name in own}
-    candidates = [_strip_prefix(state, names) for state in _state_dicts(read_checkpoint(path))]
-    if not candidates:
+    fits = [_Fit(model, own, copy, new_head) for copy in find_copies(saved, own)]
+    fitting = [fit for fit in fits if not fit.faults()]
+    wholes = [value.origin for _, value in walk(saved) if isinstance(value, PickledModel)]
+    if wholes and not fitting:
+        raise QadmmError(f"{path} is a pickled whole model ({wholes[0]}), and opening it could run any code. {CONVERT}")
+    if not fits:
         raise QadmmError(f"{path} holds no state_dict: no mapping from names to tensors.")
-    found = max(candidates, key=lambda state: len(state.keys() & names.keys()))
-    state = {names.get(name, name): value for name, value in found.items()}
-    given = {id(own[name]): value for name, value in state.items() if name in own}
-    for name, tensor in own.items():
-        if id(tensor) in given:
-            state.setdefault(name, given[id(tensor)])  # safetensors keeps one name of a tied weight
-        elif name.endswith("num_batches_tracked"):
-            state[name] = tensor  # older than this counter
-    _check_fit(own, state, path)
-    check_finite((f"{name} of {path}", state[name]) for name, _ in model.named_parameters() if name in state)
-    model.load_state_dict(state)
+    chosen = (fitting or fits)[0] if key is None else _named(fits, key)
+    if faults := chosen.faults():
+        raise QadmmError(f"{path} does not fit the model: {'; '.join(faults)}.{chosen.way_on()}")
+    chosen.load(path)
+    notes = [f"Passed over in the checkpoint: {listed(chosen.ignored)}"] if chosen.ignored else []
+    if others := [fit.copy.key for fit in fitting if fit is not chosen]:
+        notes.append(f"Took the weights under '{chosen.copy.key}'. --checkpoint-key chooses others: {listed(others)}")
+    elif wholes:
+        notes.append(f"Took the weights under '{chosen.copy.key}', not the pickled whole model ({wholes[0]})")
+    return notes + ([f"New head: {listed(chosen.head)}"] if chosen.head else [])
 
 
-def read_checkpoint(path: Path) -> Any:
-    if not path.is_file():
-        raise QadmmError(f"There is no checkpoint at {path}.")
-    with path.open("rb") as file:
-        start = file.read(32)
-    if start.startswith(b"version https://git-lfs"):
-        raise QadmmError(f"{path} is a Git LFS pointer, not the checkpoint. Run `git lfs pull`.")
-    return _read_safetensors(path) if start[8:9] == b"{" else _read_torch(path)
+def _named(fits: list["_Fit"], key: str) -> "_Fit":
+    """A copy by its whole key, or by its first or last parts."""
+    exact = [fit for fit in fits if fit.copy.key == key]
+    found = exact or [fit for fit in fits if f".{key.strip('.')}." in f".{fit.copy.key}."]
+    if len(found) != 1:
+        raise unknown("checkpoint key", key, [fit.copy.key for fit in fits])
+    return found[0]
 
 
-def _read_safetensors(path: Path) -> dict[str, Tensor]:
-    try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            if (file.metadata() or {}).get("format") != "qadmm":
-                return safetensors.torch.load_file(path)
-    except safetensors.SafetensorError as error:
-        raise QadmmError(f"{path} is truncated or damaged ({error}).") from error
-    contents = packed_file.read(path)
-    return {name: contents.value(name) for name in contents.shapes()}
+class _Fit:
+    """How one copy's tensors line up with the model's."""
+
+    def __init__(self, model: nn.Module, own: Mapping[str, Any], copy: Copy, new_head: bool) -> None:
+        self.model, self.own, self.copy = model, own, copy
+        self.tensors = {name: value for name, value in own.items() if isinstance(value, Tensor)}
+        self.last = next((name for name in reversed(self.tensors) if self.tensors[name].dim() > 1), "")
+        self.head = self._head() if new_head else []
+        unsaved = {name for name, _ in model.named_buffers()} - own.keys()
+        extra = [name for name in copy.tensors if name not in own]
+        self.ignored = [name for name in extra if name in unsaved or self._is_harmless(name)]
+        self.state = {name: value for name, value in copy.tensors.items() if name not in self.ignored}
+        given = {id(own[name]): value for name, value in self.state.items() if name in self.tensors}
+        for name, value in own.items():
+            if name in self.head or (name not in self.state and name.endswith("num_batches_tracked")):
+                self.state[name] = value  # the checkpoint may be older than this counter
+            elif id(value) in given:
+                self.state.setdefault(name, given[id(value)])  # safetensors keeps one name of a tied weight
+
+    def faults(self) -> list[str]:
+        own, state = self.tensors, self.state
+        shared = [name for name in own if name in state]
+        faults = {
+            "missing keys": [name for name in self.own if name not in state],
+            "extra keys": [name for name in state if name not in self.own],
+            "misshapen keys": [
+                f"{name} (checkpoint {list(state[name].shape)}, model {list(own[name].shape)})"
+                for name in shared
+                if state[name].shape != own[name].shape
+            ],
+            "no float values in": [name for name in shared if not _can_fill(own[name], state[name])],
+        }
+        found = [f"{fault} {listed(names)}" for fault, names in faults.items() if names]
+        if self._differs_in_classes(self.last) and not self.head:
+            found.append(f"it was trained for {len(state[self.last])} classes, and the model has {len(own[self.last])}")
+        return found
+
+    def way_on(self) -> str:
+        """The flags that would help, if the head is all that does not fit."""
+        if self.head or _Fit(self.model, self.own, self.copy, new_head=True).faults():
+            return ""
+        count = len(self.state[self.last]) if self._differs_in_classes(self.last) else 0
+        keep = f", or keep this one with --set model.classes={count}" if count > len(self.own[self.last]) else ""
+        return f" Give --new-head to train a new last layer{keep}."
+
+    def load(self, path: Path) -> None:
+        checked = {name for name, _ in self.model.named_parameters()} | {n for n in self.own if ".running_" in n}
+        check_finite((f"{n} of {path}", value.float()) for n, value in self.state.items() if n in checked)
+        state = OrderedDict(self.state)
+        state._metadata = getattr(self.own, "_metadata", None)  # type: ignore[attr-defined]  # the modules' versions
+        self.model.load_state_dict(state)
+
+    def _head(self) -> list[str]:
+        """The last layer and what follows it, and any other that scores the classes, such as an auxiliary head."""
+        names, layer = list(self.tensors), self.last[: self.last.rfind(".") + 1]
+        first = next((i for i, name in enumerate(names) if name[: name.rfind(".") + 1] == layer), 0)
+        return [name for i, name in enumerate(names) if i >= first or self._differs_in_classes(name)]
+
+    def _differs_in_classes(self, name: str) -> bool:
+        given, own = self.copy.tensors.get(name), self.tensors.get(name)
+        if given is None or own is None or not given.dim() or given.shape[1:] != own.shape[1:]:
+            return False
+        return own.shape[:1] == self.tensors[self.last].shape[:1] != given.shape[:1]
+
+    def _is_harmless(self, name: str) -> bool:
+        """Whether a tensor that the model lacks is a record, rather than a sign of another architecture."""
+        value = self.copy.tensors[name]
+        of_the_head = (self.last.rpartition(".")[0] + ".", "pooler.") if self.head else ()
+        if _BESIDE_THE_MODEL.fullmatch(name) or name.startswith(of_the_head):
+            return True
+        return not name.endswith(("weight", "bias")) and (
+            not value.is_floating_point() or value.dim() == 0 or (value.dim() == 1 and "." not in name)
+        )
 
 
-class _Ignored(dict[Any, Any]):
-    """Stands in for plain records beside the weights, such as NumPy scalars, so that their code never runs."""
-
-    def __init__(self, *_: Any) -> None:
-        super().__init__()
-
-
-def _harmless() -> list[Any]:
-    """Classes that training scripts often save beside the weights, and that only hold data."""
-    import numpy as np
-
-    scalar, array = np.float64(0).__reduce__()[0], np.zeros(0).__reduce__()[0]
-    numpy = [(f, f"numpy.{core}.multiarray.{f.__name__}") for f in (scalar, array) for core in ("core", "_core")]  # type: ignore[union-attr]
-    dtypes = [type(np.dtype(code)) for code in "?bhilqBefd"]
-    paths = [(_Ignored, f"pathlib{local}.{kind}Path") for kind in ("Posix", "Windows") for local in ("", "._local")]
-    return [argparse.Namespace, np.dtype, np.ndarray, *numpy, *dtypes, *paths]
-
-
-def _read_torch(path: Path) -> Any:
-    try:
-        with torch.serialization.safe_globals(_harmless()), warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        culprit = re.search(r"GLOBAL (\S+)", str(error))
-        if culprit and not _ends_in(path, culprit[1]):
-            raise QadmmError(
-                f"{path} is a pickled whole model or holds other Python objects ({culprit[1]}), "
-                f"and opening it could run any code. {_CONVERT}"
-            ) from error
-        raise QadmmError(f"{path} is damaged, or is not a checkpoint that torch can read safely.") from error
-    except Exception as error:  # a damaged file can fail anywhere in torch's readers
-        if "TorchScript" in str(error):
-            raise QadmmError(f"{path} is a TorchScript model. Save torch.jit.load(PATH).state_dict().") from error
-        raise QadmmError(f"{path} is truncated, damaged or not a PyTorch checkpoint.") from error
-
-
-def _ends_in(path: Path, name: str) -> bool:
-    """Whether a legacy file is cut off within this name, which then looks like an unknown class."""
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 2 * len(name)))
-        return name.strip(".").encode() in file.read().replace(b"\n", b".")
-
-
-def _state_dicts(saved: Any) -> Iterator[dict[str, Tensor]]:
-    """Every mapping from names to tensors inside `saved`. The usual places come first, and so win over an EMA copy."""
-    if isinstance(saved, Mapping):
-        if tensors := {_unwrapped(k): v for k, v in saved.items() if isinstance(k, str) and isinstance(v, Tensor)}:
-            yield tensors
-        for key in sorted(saved, key=lambda key: key not in _USUAL_KEYS):
-            yield from _state_dicts(saved[key])
-    elif isinstance(saved, list | tuple):
-        for item in saved:
-            yield from _state_dicts(item)
-
-
-def _unwrapped(name: str) -> str:
-    *modules, last = name.split(".")
-    return ".".join([*(part for part in modules if part not in _WRAPPERS), last])
-
-
-def _strip_prefix(state: dict[str, Tensor], names: Mapping[str, str]) -> dict[str, Tensor]:
-    """Take the model out of a larger module, such as Lightning's: keep the prefix under which most names match."""
-    prefixes = dict.fromkeys(["", *(name[: dot.end()] for name in state for dot in re.finditer(r"\.", name))])
-    best = max(prefixes, key=lambda prefix: sum(prefix + name in state for name in names))
-    return {name.removeprefix(best): value for name, value in state.items() if name.startswith(best)}
-
-
-def _check_fit(own: Mapping[str, Any], state: Mapping[str, Tensor], path: Path) -> None:
-    tensors = {name: value for name, value in own.items() if isinstance(value, Tensor)}
-    misshapen = [name for name, value in tensors.items() if name in state and state[name].shape != value.shape]
-    faults = {
-        "missing keys": [name for name in own if name not in state],
-        "extra keys": [name for name in state if name not in own],
-        "misshapen keys": [f"{n} (checkpoint {list(state[n].shape)}, model {list(own[n].shape)})" for n in misshapen],
-    }
-    found = [f"{fault} {listed(names)}" for fault, names in faults.items() if names]
-    last = [name for name, value in tensors.items() if value.dim() > 1][-1:]
-    for name in set(last) & set(misshapen):
-        if state[name].shape[1:] == own[name].shape[1:]:
-            found.append(f"it was trained for {len(state[name])} classes, and the model has {len(own[name])}")
-    if found:
-        raise QadmmError(f"{path} does not fit the model: {'; '.join(found)}.")
+def _can_fill(own: Tensor, given: Tensor) -> bool:
+    """Integer codes, or a tensor without data, would be copied into a float weight without complaint."""
+    return given is own or (not given.is_meta and (given.is_floating_point() or not own.is_floating_point()))

@@ -8,9 +8,9 @@ import torch
 
 from qadmm.errors import QadmmError, refuse_newer
 from qadmm.files import atomic_write
-from qadmm.recipes.checkpoints import read_checkpoint
+from qadmm.recipes.torch_files import check_archive
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Checkpoint:
     model: dict[str, Any]
     optimizer: dict[str, Any]
     scaler: dict[str, Any]
+    setup: dict[str, Any] | None = None
+    """What the command worked out from its inputs at the start, and their fingerprint. Version 1 has none."""
 
     def save(self, path: Path) -> None:
         stored = {
@@ -35,6 +37,7 @@ class Checkpoint:
             "model": self.model,
             "optimizer": self.optimizer,
             "scaler": self.scaler,
+            "setup": self.setup,
         }
         with atomic_write(path) as partial, partial.open("wb") as file:
             try:
@@ -44,7 +47,16 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        stored = read_checkpoint(path)
+        try:
+            check_archive(path)
+            stored = torch.load(path, map_location="cpu", weights_only=True)
+        except (MemoryError, PermissionError):
+            raise
+        except Exception as error:  # a damaged file can fail anywhere in torch's reader
+            raise QadmmError(
+                f"{path} is damaged, or is not a checkpoint that a qadmm command wrote, so the run cannot resume. "
+                "Start again with --overwrite or another --out."
+            ) from error
         foreign = QadmmError(f"{path} is not a checkpoint that a qadmm command wrote.")
         if not isinstance(stored, dict) or not isinstance(stored.get("version"), int):
             raise foreign
@@ -58,6 +70,7 @@ class Checkpoint:
                 model=stored["model"],
                 optimizer=stored["optimizer"],
                 scaler=stored["scaler"],
+                setup=stored["setup"] if stored["version"] > 1 else None,
             )
         except KeyError as error:
             raise foreign from error

@@ -1,5 +1,13 @@
 import argparse
+import collections
+import datetime
+import enum
+import gzip
 import io
+import json
+import os
+import pickle
+import random
 import tarfile
 from pathlib import Path
 
@@ -20,7 +28,27 @@ def prefixed(state, prefix):
     return {prefix + name: value for name, value in state.items()}
 
 
+class Stage(enum.Enum):
+    FIT = 1
+
+
+class Record(dict):
+    """A mapping of the user's own, as config libraries have."""
+
+
+def records():
+    loop = Record(kind=Stage.FIT, at=datetime.datetime(2020, 1, 1), seen={1, 2}, log=collections.deque([0.5]))
+    loop["itself"] = loop
+    return [loop, np.random.get_state(), random.getstate(), np.array(["a"]), torch.optim.Adam, torch.get_rng_state()]
+
+
 FORMS = {
+    "among objects": lambda state: Record(model=Record(state), rest=records()),
+    "views and parameters": lambda state: {
+        "rest": records(),
+        "model": {k: nn.Parameter(torch.stack([v.T * 0, v.T])[1].T) if v.dim() == 2 else v for k, v in state.items()},
+    },
+    "counters beside it": lambda state: state | {"epoch": torch.tensor(3), "0.total_ops": torch.ones(1)},
     "bare": lambda state: state,
     "nested": lambda state: {"ema": {k: v * 0 for k, v in state.items()}, "model": state, "optimizer": {"state": {}}},
     "deep": lambda state: {"trainer": [{"whatever": state}]},
@@ -41,6 +69,109 @@ def test_forms(tmp_path, form, zipped):
     assert_same(model, state)
 
 
+@pytest.mark.parametrize("protocol", [3, 4, 5])
+@pytest.mark.parametrize("zipped", [True, False])
+def test_other_pickle_protocols(tmp_path, protocol, zipped):
+    state, model = small_mlp().bfloat16().state_dict(), small_mlp().bfloat16()
+    torch.save([state, records()], tmp_path / "c", pickle_protocol=protocol, _use_new_zipfile_serialization=zipped)
+    load_checkpoint(model, tmp_path / "c")
+    assert_same(model, state)
+
+
+class Call:
+    def __init__(self, *call):
+        self.call = call
+
+    def __reduce__(self):
+        return self.call
+
+
+def test_nothing_in_a_checkpoint_is_called(tmp_path):
+    state, mark = small_mlp().state_dict(), tmp_path / "mark"
+    torch.save({"model": state, "note": Call(Path.touch, (mark,))}, tmp_path / "c")
+    load_checkpoint(small_mlp(), tmp_path / "c")
+    torch.save({"model": state, "note": Call(os.mkdir, (str(mark),))}, tmp_path / "c")
+    with pytest.raises(QadmmError, match=r"calls \w+\.mkdir.*run code"):
+        load_checkpoint(small_mlp(), tmp_path / "c")
+    assert not mark.exists()
+
+
+@pytest.mark.parametrize(
+    ("form", "taken", "other"),
+    [
+        (lambda a, b: {"state_dict_ema": b, "state_dict": a}, "state_dict", "state_dict_ema"),
+        (lambda a, b: {"state_dict": prefixed(b, "teacher.") | prefixed(a, "own.")}, "state_dict.own", "teacher"),
+        (lambda a, b: prefixed(b, "ema.module.") | a, ".", "ema"),
+        (lambda a, b: a | prefixed(b, "module."), ".", "module"),
+        (lambda a, b: [a, b], "0", "1"),
+    ],
+)
+def test_of_two_copies_one_is_named_and_either_can_be_chosen(tmp_path, form, taken, other):
+    first, second, model = small_mlp().state_dict(), small_mlp().state_dict(), small_mlp()
+    torch.save(form(first, second), tmp_path / "c")
+    (note,) = load_checkpoint(model, tmp_path / "c")
+    assert f"under '{taken}'" in note and other in note.partition("--checkpoint-key")[2]
+    assert_same(model, first)
+    load_checkpoint(model, tmp_path / "c", other)
+    assert_same(model, second)
+    with pytest.raises(QadmmError, match="Unknown checkpoint key"):
+        load_checkpoint(model, tmp_path / "c", "best")
+
+
+@pytest.mark.parametrize("head", [nn.Linear(24, 7), nn.Linear(24, 3), nn.Identity(), nn.Sequential(nn.Linear(24, 9))])
+def test_a_new_head_keeps_its_own_values(tmp_path, head):
+    source, model = small_mlp()[:3].append(head), small_mlp()
+    torch.save(source.state_dict(), tmp_path / "c")
+    expected = snapshot(model) | source[:3].state_dict()
+    load_checkpoint(model, tmp_path / "c", new_head=True)
+    assert_same(model, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"), [("model.safetensors", safetensors.torch.save_file), ("pytorch_model.bin", torch.save)]
+)
+def test_shards(tmp_path, name, save):
+    state, index = small_mlp().state_dict(), tmp_path / f"{name}.index.json"
+    where = {key: name.replace(".", f"-{number}-of-9.") for number, key in enumerate(state)}
+    for key, file in where.items():
+        save({key: state[key]}, tmp_path / file)
+    index.write_text(json.dumps({"meta": {}, "weight_map": where}, separators=",:"))
+    for path in (tmp_path, index, tmp_path / file):
+        load_checkpoint(model := small_mlp(), path)
+        assert_same(model, state)
+    for shard, message in (("gone.bin", "not beside it: gone.bin"), ("../x.bin", "outside its folder")):
+        index.write_text(json.dumps({"weight_map": where | {key: shard}}))
+        with pytest.raises(QadmmError, match=message):
+            load_checkpoint(model, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda path: path.write_bytes(gzip.compress(b"weights")), "compressed"),
+        (lambda path: path.write_text("<!DOCTYPE html>"), "web page"),
+        (lambda path: path.write_bytes(pickle.dumps(small_mlp().state_dict())), "torch.save did not write"),
+        (lambda path: np.savez(path.open("wb"), weight=[1]), "torch.save did not write"),
+        (lambda path: torch.save(small_mlp(), path, _use_new_zipfile_serialization=False), "whole model"),
+        (lambda path: path.mkdir(), "folder with no weights"),
+    ],
+)
+def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path, write, cause):
+    write(tmp_path / "c")
+    with pytest.raises(QadmmError, match=cause):
+        load_checkpoint(small_mlp(), tmp_path / "c")
+
+
+def test_a_flipped_bit_in_a_weight_is_noticed(tmp_path):
+    state = small_mlp().state_dict()
+    torch.save(state, tmp_path / "c")
+    data = bytearray((tmp_path / "c").read_bytes())
+    data[data.index(state["3.weight"].numpy().tobytes())] ^= 1
+    (tmp_path / "c").write_bytes(data)
+    with pytest.raises(QadmmError, match="damaged"):
+        load_checkpoint(small_mlp(), tmp_path / "c")
+
+
 def test_half_precision_safetensors_with_a_tied_weight(tmp_path):
     source, model = Zoo().half(), Zoo()
     state = {name: value.contiguous() for name, value in source.state_dict().items() if name != "head.weight"}
@@ -55,8 +186,12 @@ def test_half_precision_safetensors_with_a_tied_weight(tmp_path):
         (small_mlp, r"pickled whole model.*state_dict\(\)"),
         (lambda: small_mlp()[:2].state_dict(), r"missing keys 3\.weight, 3\.bias"),
         (lambda: small_mlp().append(nn.Linear(3, 3)).state_dict(), r"extra keys 4\.weight"),
-        (lambda: small_mlp()[:3].append(nn.Linear(24, 7)).state_dict(), "misshapen.*7 classes, and the model has 3"),
+        (
+            lambda: small_mlp()[:3].append(nn.Linear(24, 7)).state_dict(),
+            "misshapen.*7 classes, and the model has 3.*--new-head",
+        ),
         (lambda: small_mlp().state_dict() | {"3.bias": torch.full((3,), torch.nan)}, r"Non-finite.*3\.bias"),
+        (lambda: small_mlp().state_dict() | {"3.bias": torch.ones(3).char()}, r"no float values in 3\.bias"),
         (lambda: {"epoch": 3}, "no state_dict"),
     ],
 )
