@@ -10,7 +10,7 @@ import pydantic
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from qadmm.errors import unknown
-from qadmm.grids import as_grid
+from qadmm.model import Rule
 from qadmm.training.options import METHODS
 
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
@@ -40,7 +40,8 @@ class Phase(Section):
 
 
 class QuantizeConfig(Section):
-    grid: str | dict[str, str] = "binary"
+    grid: str | dict[str, str | list[str | int]] = "binary"
+    bits: PositiveFloat | None = None
     group_size: PositiveInt | Literal["tensor"] | None = None
     method: str = "proximal"
     penalty: PositiveFloat | Annotated[list[PositiveFloat], Field(min_length=2, max_length=2)] | None = None
@@ -54,7 +55,7 @@ class QuantizeConfig(Section):
     refresh_images: NonNegativeInt = 8192
 
     @property
-    def grids(self) -> str | dict[str, str | None]:
+    def grids(self) -> str | dict[str, str | list[str | int] | None]:
         """`grid` as ADMMQuantizer takes it. TOML has no None, so "float" stands for it."""
         if isinstance(self.grid, str):
             return self.grid
@@ -62,8 +63,9 @@ class QuantizeConfig(Section):
 
     @pydantic.model_validator(mode="after")
     def _known_names(self) -> Self:
-        for name in [self.grids] if isinstance(self.grids, str) else filter(None, self.grids.values()):
-            as_grid(name)
+        for choice in [self.grids] if isinstance(self.grids, str) else self.grids.values():
+            if choice is not None:
+                Rule.of(choice)
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         return self

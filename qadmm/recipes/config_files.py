@@ -21,7 +21,9 @@ AnyConfig = TypeVar("AnyConfig", bound=Section)
 
 def resolve(kind: type[AnyConfig], base: Mapping[str, Any], file: str | None, flags: Mapping[str, Any]) -> AnyConfig:
     """Lay a config file over `base`, and `flags` (dotted keys; None means not given) over both."""
-    settings = _merge(base, read(file)) if file else dict(base)
+    from_file = read(file) if file else {}
+    settings = _merge(_without_budget(base, from_file.get("quantize")), from_file)
+    settings = _without_budget(settings, {"grid": flags.get("quantize.grid"), "bits": flags.get("quantize.bits")})
     for key, value in flags.items():
         if value is not None:
             settings = _merge(settings, _nest(key, _for_each_stage(settings, key, value)))
@@ -46,8 +48,10 @@ def read(file: str) -> dict[str, Any]:
         refuse_newer(f"{path} has config version", version, VERSION)
     for section, key in (("data", "path"), ("model", "checkpoint"), ("model", "name")):
         table = settings.get(section)
-        if isinstance(table, dict) and isinstance(table.get(key), str) and (key != "name" or ".py:" in table[key]):
-            table[key] = str(path.resolve().parent / Path(table[key]).expanduser())
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            whole = path.resolve().parent / Path(table[key]).expanduser()
+            if key != "name" or ".py:" in table[key] or (whole / "config.json").is_file():
+                table[key] = str(whole)
     return settings
 
 
@@ -108,6 +112,16 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
         old = merged.get(key)
         merged[key] = old | value if isinstance(old, dict) and isinstance(value, dict) else value
     return merged
+
+
+def _without_budget(settings: Mapping[str, Any], over: Any) -> dict[str, Any]:
+    """Drop `quantize.bits` if the [quantize] table laid `over` it gives one grid, which leaves nothing to plan."""
+    if not isinstance(over, dict) or not isinstance(over.get("grid"), str):
+        return dict(settings)
+    if over.get("bits") is not None:
+        raise QadmmError("Give a grid or a number of bits, not both. With bits, a table of grids may fix some weights.")
+    has_budget = isinstance(settings.get("quantize"), dict) and settings["quantize"].get("bits")
+    return _merge(settings, {"quantize": {"bits": None}} if has_budget else {})
 
 
 def _for_each_stage(settings: Mapping[str, Any], key: str, value: Any) -> Any:

@@ -12,7 +12,7 @@ import filelock
 from qadmm.errors import QadmmError
 from qadmm.recipes.terminal import is_first_process
 
-_RESULTS = ("model.safetensors", "model.gguf", "model", "report.json", "training.png", "checkpoint.pt")
+_RESULTS = ("model.safetensors", "model.gguf", "model", "report.json", "plan.toml", "training.png", "checkpoint.pt")
 """All that any command leaves in its folder."""
 
 
@@ -27,6 +27,10 @@ class Output:
     @property
     def report(self) -> Path:
         return self.folder / "report.json"
+
+    @property
+    def plan(self) -> Path:
+        return self.folder / "plan.toml"
 
     @property
     def plot(self) -> Path:

@@ -1,28 +1,24 @@
-"""What each command does once its arguments are parsed."""
+"""`qadmm mnist` and `qadmm finetune`: from parsed arguments to a run."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pydantic
-import torch
-
 from qadmm.distributed import agree
 from qadmm.errors import QadmmError, listed
-from qadmm.formats import packed_file
-from qadmm.formats.onnx import export_onnx
 from qadmm.recipes import config_files
 from qadmm.recipes.hardware import open_hardware
 from qadmm.recipes.output import Output, open_output
 from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.report import read as read_report
-from qadmm.recipes.terminal import say
-from qadmm.recipes.vision import report
-from qadmm.recipes.vision.config import Config, ModelConfig
+from qadmm.recipes.terminal import say, warn
+from qadmm.recipes.vision import models, report
+from qadmm.recipes.vision.config import Config
 from qadmm.recipes.vision.datasets import download_mnist
 from qadmm.recipes.vision.experiment import Experiment
-from qadmm.recipes.vision.models import build_model, is_user_code
-from qadmm.runtime.saving import load
+
+_MOVABLE: Any = {"device": True, "data": {"path"}, "model": {"checkpoint"}}
+"""The settings that may differ between processes, and from before a resume."""
 
 
 def train(
@@ -40,72 +36,58 @@ def train(
         summary = read_report(output, report.KEYS) if resume and output.finished else None
         saved = Checkpoint.load(output.checkpoint) if resume and output.checkpoint.exists() else None
         earlier = summary["config"] if summary else saved.config if saved else None
-        base = earlier or config_files.read(str(config_files.SHIPPED / f"{command}.toml"))
-        config = config_files.resolve(Config, base, file, flags)
+        if resume and not earlier:
+            warn(f"There is nothing to resume in {output.folder}, so a new run starts.")
+        config = _settings(command, earlier, file, flags, output)
         if download and config.data.path is None:
-            config.data.path = "data"
-        _complete(config, command)
-        if earlier:
-            _check_same_run(Config.model_validate(earlier), config, output)
+            config.data.path = str(Path("data").resolve())
         if summary:
             say("This run has finished.", *report.describe_result(summary, output))
             return
+        output.protect([file, config.model.checkpoint, *models.files_of(config.model.name or "")])
         with open_hardware(config.device, config.precision) as hardware:
             if download and hardware.rank == 0:
                 download_mnist(Path(config.data.path or ""))
             if hardware.world > 1:
                 place = f"{saved.phase}, step {saved.step}" if saved else None
-                settings = config.model_dump(exclude={"device": True, "data": {"path"}, "model": {"checkpoint"}})
-                agree(settings | {"the checkpoint to resume from": place})
-            Experiment(config, output, hardware, saved).execute()
+                agree(config.model_dump(exclude=_MOVABLE) | {"the checkpoint to resume from": place})
+            Experiment(config, output, hardware, saved, needs_weights=command == "finetune").execute()
 
 
-def export(
-    file: Path, out: Path | None, name: str | None, input_shape: tuple[int, ...] | None, *, overwrite: bool, exact: bool
-) -> None:
-    """Rebuild the model of a packed file and write it as ONNX."""
-    out = out or file.with_suffix(".onnx")
-    if out.exists() and not overwrite:
-        raise QadmmError(f"{out} exists. Give --overwrite to replace it, or another --out.")
-    contents = packed_file.read(file)
-    try:
-        config = ModelConfig.model_validate(contents.notes.get("model", {}))
-    except pydantic.ValidationError as error:
-        raise QadmmError(f"{file} is damaged: its description of the model cannot be read.") from error
-    if name is None and (config.name is None or is_user_code(config.name)):  # a file never chooses code to run
-        raise QadmmError(f"Say which model {file} holds, with --model {config.name or 'NAME or FILE.py:FUNCTION'}.")
-    config.name = name or config.name
-    shape = input_shape or tuple(contents.notes.get("input_shape", ()))
-    if not shape:
-        raise QadmmError("Give the shape of one input, without the batch, such as --input-shape 3,224,224.")
-    classes = config.classes or [*contents.weights.values()][-1].layout.channels
-    model = load(build_model(config, classes, shape).float(), file).eval()
-    with torch.no_grad():  # a half-precision file is exported in float32, from the same codes
-        for key, weight in contents.weights.items():
-            model.get_parameter(key).copy_(weight.dequantize())
-    export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out, exact=exact)
-    say(f"Wrote {out} ({out.stat().st_size:,} bytes)")
-
-
-def _complete(config: Config, command: str) -> None:
-    """Check that nothing needed is missing, and make paths absolute so that a run resumes from any folder."""
+def _settings(
+    command: str, earlier: dict[str, Any] | None, file: str | None, flags: Mapping[str, Any], output: Output
+) -> Config:
+    """The run's config, with absolute paths so that it resumes from any folder."""
+    base = earlier or config_files.read(str(config_files.SHIPPED / f"{command}.toml"))
+    config = config_files.resolve(Config, base, file, flags)
     model, data = config.model, config.data
-    if command == "finetune":
-        needed = {
-            "--model": model.name,
-            "--data": data.path,
-            "--checkpoint": model.checkpoint or any(config.pretrain.epochs),
-        }
-        if missing := [flag for flag, value in needed.items() if not value]:
-            raise QadmmError(f"qadmm finetune needs {listed(missing)}, as a flag or in the config.")
     data.path = data.path and str(Path(data.path).expanduser().resolve())
     model.checkpoint = model.checkpoint and str(Path(model.checkpoint).expanduser().resolve())
-    if model.name and is_user_code(model.name):
-        model.name = str(Path(model.name).expanduser().resolve())
+    if not model.name and model.checkpoint and Path(model.checkpoint, "config.json").is_file():
+        model.name = model.checkpoint
+    if model.name and not (earlier and model.name == earlier["model"]["name"]):
+        model.name = models.full_name(model.name)
+    if models.kind_of(model.name or "") == "folder":
+        model.checkpoint = model.checkpoint or model.name
+    if command == "finetune":
+        _check_complete(config)
+    if earlier:
+        _check_same_run(config_files.resolve(Config, earlier, None, {}), config, output)
+    return config
+
+
+def _check_complete(config: Config) -> None:
+    may_bring_weights = models.kind_of(config.model.name or "") == "code"
+    needed = {
+        "--model": config.model.name,
+        "--data": config.data.path,
+        "--checkpoint": config.model.checkpoint or any(config.pretrain.epochs) or may_bring_weights,
+    }
+    if missing := [flag for flag, value in needed.items() if not value]:
+        raise QadmmError(f"qadmm finetune needs {listed(missing)}, as a flag or in the config.")
 
 
 def _check_same_run(old: Config, new: Config, output: Output) -> None:
-    movable: Any = {"device": True, "precision": True, "data": {"path"}, "model": {"checkpoint"}}
-    changed = config_files.differences(old.model_dump(exclude=movable), new.model_dump(exclude=movable))
-    if changed:
+    free = _MOVABLE | {"precision": True}
+    if changed := config_files.differences(old.model_dump(exclude=free), new.model_dump(exclude=free)):
         raise QadmmError(f"The run in {output.folder} had other settings, so it cannot resume: {listed(changed)}.")

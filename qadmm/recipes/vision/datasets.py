@@ -1,8 +1,9 @@
 """Finds a run's images, splits them, and turns them into the model's batches."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,25 +11,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from qadmm.errors import QadmmError
-from qadmm.recipes.vision import folders, idx
 from qadmm.recipes.vision.config import DataConfig
+from qadmm.recipes.vision.sources import Split, read_source
 
 SAMPLE = Path(__file__).parent.parent / "mnist_sample"
 
-
-@dataclass(frozen=True)
-class Split:
-    """Labelled images. `fetch` maps entries of `index` to uint8 [count, channels, height, width]."""
-
-    fetch: Callable[[Tensor], Tensor]
-    index: Tensor
-    labels: Tensor
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def part(self, positions: Tensor) -> "Split":
-        return replace(self, index=self.index[positions], labels=self.labels[positions])
+_LUMA = (0.299, 0.587, 0.114)
 
 
 @dataclass(frozen=True)
@@ -38,10 +26,53 @@ class Dataset:
     test: Split
     classes: int
     config: DataConfig
+    class_names: list[str] = field(default_factory=list)
+    digest: str = ""
+    notes: list[str] = field(default_factory=list)
+    """What the user should be told about the files."""
+    pixel_range: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return tuple(self.batch(self.test, torch.tensor([0]), torch.device("cpu"))[0].shape[1:])
+        channels, *size = self.test.fetch(self.test.index[:1]).shape[1:]
+        return self.config.channels or channels, *(self.config.size or size)
+
+    @property
+    def batch_size(self) -> int:
+        """The images that go through the model together outside training: 128, or fewer if they are large."""
+        return max(2, min(128, 2**26 // int(np.prod(self.input_shape))))
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What a checkpoint keeps, to notice other data."""
+        counts = [len(self.train), len(self.validation or ()), len(self.test)]
+        return {"classes": self.class_names, "images": counts, "digest": self.digest}
+
+    def preparation(self) -> dict[str, Any]:
+        """How an image becomes an input, for whoever runs the model later. Steps that are not taken are left out."""
+        steps = {
+            "pixel_range": self.pixel_range,
+            "resize": self.config.resize,
+            "stretch": self.config.stretch,
+            "interpolation": self.config.interpolation,
+            "mean": self.config.mean,
+            "std": self.config.std,
+            "bgr": self.config.bgr,
+        }
+        return {key: value for key, value in steps.items() if value}
+
+    def renumbered(self, names: list[str]) -> "Dataset":
+        """With each class numbered by its place in `names`."""
+        numbers = torch.tensor([names.index(name) for name in self.class_names])
+
+        def renumber(split: Split) -> Split:
+            return replace(split, labels=numbers[split.labels])
+
+        train, validation, test = (
+            renumber(self.train),
+            self.validation and renumber(self.validation),
+            renumber(self.test),
+        )
+        return replace(self, train=train, validation=validation, test=test, classes=len(names), class_names=names)
 
     def batch(
         self, split: Split, positions: Tensor, device: torch.device, augment: bool = False
@@ -53,27 +84,34 @@ class Dataset:
         if augment and config.flip:
             images = images.where((torch.rand(len(images), 1, 1, 1) < 0.5).to(device), images.flip(3))
         inputs = images / 255
-        if config.image_size and inputs.shape[2:] != (config.image_size,) * 2:
-            inputs = functional.interpolate(inputs, config.image_size, mode="bilinear", antialias=True)
+        if config.size and inputs.shape[2:] != config.size:
+            inputs = functional.interpolate(
+                inputs, config.size, mode=config.interpolation or "bilinear", antialias=True
+            )
+            inputs = inputs.clamp(0, 1) if config.interpolation == "bicubic" else inputs
+        if config.channels == 1 and inputs.shape[1] == 3:
+            inputs = (inputs * torch.tensor(_LUMA).view(3, 1, 1).to(device)).sum(1, keepdim=True)
         inputs = inputs.expand(-1, config.channels or -1, -1, -1)
         if config.mean:
             inputs = inputs - torch.tensor(config.mean).view(-1, 1, 1).to(device)
         if config.std:
             inputs = inputs / torch.tensor(config.std).view(-1, 1, 1).to(device)
-        return inputs.contiguous(), split.labels[positions].to(device)
+        return (inputs.flip(1) if config.bgr else inputs).contiguous(), split.labels[positions].to(device)
 
     def sample(self, count: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
         """Batches of the same `count` random training images at every call, not augmented."""
         positions = _shuffled(len(self.train))[:count]
-        return (self.batch(self.train, part, device) for part in positions.tensor_split(-(-len(positions) // 128)))
+        parts = positions.tensor_split(-(-len(positions) // self.batch_size))
+        return (self.batch(self.train, part, device) for part in parts)
 
 
-def open_dataset(config: DataConfig) -> Dataset:
-    """Read IDX files or image folders at `config.path`, or the shipped MNIST sample if there is none."""
+def open_dataset(config: DataConfig, as_first_version: bool = False) -> Dataset:
+    """Read the images at `config.path`, or the shipped MNIST sample if there is none."""
     folder = SAMPLE if config.path is None else Path(config.path)
     if not folder.is_dir():
         raise QadmmError(f"The data folder {folder} does not exist, or is not a folder.")
-    splits, classes = _idx_splits(folder) if idx.has_idx(folder) else _folder_splits(folder, config)
+    source = read_source(folder, config, as_first_version)
+    splits, names = source.splits, source.class_names
     train, validation, test = splits["train"], splits.get("validation"), splits.get("test")
     if test is None:
         train, test = _hold_out(train, 0.1) if validation is None else (train, validation)
@@ -86,7 +124,7 @@ def open_dataset(config: DataConfig) -> Dataset:
     for name, values in (("mean", config.mean), ("std", config.std)):
         if values and len(values) not in (1, channels):
             raise QadmmError(f"data.{name} has {len(values)} values, but the images have {channels} channel(s).")
-    return Dataset(train, validation, test, classes, config)
+    return Dataset(train, validation, test, len(names), config, names, source.digest, source.notes, source.pixel_range)
 
 
 def download_mnist(folder: Path) -> None:
@@ -97,27 +135,6 @@ def download_mnist(folder: Path) -> None:
         MNIST(folder, download=True)
     except (RuntimeError, OSError) as error:
         raise QadmmError(f"Could not download MNIST to {folder}: {' '.join(str(error).split())}") from error
-
-
-def _idx_splits(folder: Path) -> tuple[dict[str, Split], int]:
-    arrays = {name: idx.read_split(folder, name) for name in ("train", "test")}
-    if arrays["train"][0].shape[1:] != arrays["test"][0].shape[1:]:
-        raise QadmmError(f"The training and test images in {folder} differ in size.")
-    splits = {
-        name: Split(images.__getitem__, torch.arange(len(labels)), labels) for name, (images, labels) in arrays.items()
-    }
-    return splits, 1 + max(int(split.labels.max()) for split in splits.values())
-
-
-def _folder_splits(folder: Path, config: DataConfig) -> tuple[dict[str, Split], int]:
-    listing, classes = folders.list_images(folder)
-    size = (config.image_size,) * 2 if config.image_size else folders.usual_size(listing["train"][0])
-    reader = folders.ImageReader(size, config.channels or 3, config.resize)
-    splits = {
-        name: Split(reader.open_all(files, name), torch.arange(len(files)), torch.tensor(labels))
-        for name, (files, labels) in listing.items()
-    }
-    return splits, len(classes)
 
 
 def _shuffled(count: int) -> Tensor:

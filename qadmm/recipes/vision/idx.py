@@ -8,13 +8,16 @@ import re
 import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
+from qadmm.recipes.memory import check_memory
 
 _SUBFOLDERS = ("", "raw", "MNIST/raw", "*/raw")  # all but the first are torchvision's layout
 _PREFIXES = {"train": "train", "test": "(t10k|test)"}
@@ -40,20 +43,23 @@ def read_split(folder: Path, split: str) -> tuple[Tensor, Tensor]:
 
 def read_idx(path: Path, dimensions: int) -> Tensor:
     """Read an array of unsigned bytes. Compression is told by the content, since browsers unzip without renaming."""
-    data = _decompress(path)
-    start = 4 + 4 * dimensions
-    if not bytes([0, 0, 8, dimensions]).startswith(data[:4]):
-        raise QadmmError(f"{path} is not an IDX file of bytes with {dimensions} dimension(s).")
-    if len(data) < start:
-        raise QadmmError(f"{path} is truncated: it ends inside its header.")
-    shape = struct.unpack(f">{dimensions}I", data[4:start])
-    claimed, held = math.prod(shape), len(data) - start
-    if claimed != held:
-        fault = "truncated" if claimed > held else "damaged"
+    with _opened(path) as file:
+        header = file.read(4 + 4 * dimensions)
+        if not bytes([0, 0, 8, dimensions]).startswith(header[:4]):
+            raise QadmmError(f"{path} is not an IDX file of bytes with {dimensions} dimension(s).")
+        if len(header) < 4 + 4 * dimensions:
+            raise QadmmError(f"{path} is truncated: it ends inside its header.")
+        shape = struct.unpack(f">{dimensions}I", header[4:])
+        claimed, data = math.prod(shape), bytearray()
+        check_memory(claimed, f"{path}, whose header claims {claimed} bytes of data,", "Is it damaged?")
+        while len(data) <= claimed and (chunk := file.read(1 << 20)):
+            data += chunk
+    if claimed != len(data):
+        fault, held = ("truncated", len(data)) if claimed > len(data) else ("damaged", "more")
         raise QadmmError(f"{path} is {fault}: its header claims {claimed} bytes of data, but it holds {held}.")
     if not claimed:
         raise QadmmError(f"{path} holds no data.")
-    return torch.from_numpy(np.frombuffer(data, np.uint8, offset=start).reshape(shape).copy())
+    return torch.frombuffer(data, dtype=torch.uint8).view(shape)
 
 
 def _find(folder: Path, split: str, kind: str) -> Path | None:
@@ -68,15 +74,21 @@ def _find(folder: Path, split: str, kind: str) -> Path | None:
     return None
 
 
-def _decompress(path: Path) -> bytes:
-    data = path.read_bytes()
-    try:
-        for magic, module in ((b"\x1f\x8b", gzip), (b"\xfd7zXZ", lzma), (b"BZh", bz2)):
-            if data.startswith(magic):
-                return module.decompress(data)
-        if data.startswith(b"PK"):
-            with zipfile.ZipFile(path) as archive:
-                return archive.read(max(archive.infolist(), key=lambda member: member.file_size))
-    except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise QadmmError(f"{path} is truncated or damaged ({error}).") from error
-    return data
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """The file's bytes as a stream, unpacked as they are read."""
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("rb"))
+        start = file.peek(8)
+        try:
+            for magic, module in ((b"\x1f\x8b", gzip), (b"\xfd7zXZ", lzma), (b"BZh", bz2)):
+                if start.startswith(magic):
+                    file = stack.enter_context(module.open(file))
+            if start.startswith(b"PK"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                file = stack.enter_context(archive.open(max(archive.infolist(), key=lambda member: member.file_size)))
+            yield file
+        except QadmmError:
+            raise
+        except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise QadmmError(f"{path} is truncated or damaged ({error}).") from error

@@ -1,58 +1,138 @@
-"""Builds a model from its name: a built-in, a torchvision model, or a function in the user's file."""
+"""Builds a model from its name, and knows the inputs that it usually takes. Nothing is downloaded."""
 
 import importlib.util
+import itertools
 import math
 import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, Literal
 
+import torch
 from torch import nn
 
 from qadmm.errors import QadmmError, unknown
-from qadmm.recipes.vision.config import DataConfig, ModelConfig
+from qadmm.recipes.copies import find_copies
+from qadmm.recipes.memory import check_memory
+from qadmm.recipes.vision import hub_models, timm_models
+from qadmm.recipes.vision.config import ModelConfig
 from qadmm.recipes.vision.networks import CifarResNet, mlp
 
+IMAGENET = {"channels": 3, "mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
 _CIFAR_DEPTHS = {f"resnet{depth}": depth for depth in (20, 32, 44, 56, 110)}
-_IMAGENET = {"channels": 3, "mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
+
+Kind = Literal["built-in", "code", "folder", "timm", "torchvision"]
 
 
-def is_user_code(name: str) -> bool:
-    return ".py:" in name or name.endswith(".py")
+def kind_of(name: str) -> Kind:
+    """`name` is one that `full_name` gave."""
+    if name == "mlp" or name in _CIFAR_DEPTHS:
+        return "built-in"
+    if ".py:" in name or name.endswith(".py"):
+        return "code"
+    if name.startswith(timm_models.PREFIX):
+        return "timm"
+    return "folder" if Path(name).is_absolute() else "torchvision"
 
 
-def data_defaults(name: str, data: DataConfig) -> DataConfig:
-    """Fill in what the config leaves open with the inputs that the named model usually takes."""
-    usual: dict[str, object] = {}
+def files_of(name: str) -> list[str]:
+    """The user's file or folder that a model is built from, if there is one."""
+    return {"code": [name.rpartition(":")[0] or name], "folder": [name]}.get(kind_of(name), [])
+
+
+def full_name(name: str) -> str:
+    """What the user typed, in a form that means the same from any folder."""
+    path = Path(name).expanduser()
+    if kind_of(name) in ("built-in", "timm"):
+        return name
+    if kind_of(name) == "code":
+        return str(path.resolve())
+    if name in _torchvision().names():
+        return name
+    if path.is_dir():
+        if not (path / "config.json").is_file():
+            raise QadmmError(
+                f"The folder {name} has no config.json. Give --model NAME, and the folder as --checkpoint."
+            )
+        return str(path.resolve())
+    in_timm = timm_models.names()
+    if name.removeprefix("timm/").partition(".")[0] in in_timm:
+        return timm_models.PREFIX + name.removeprefix("timm/")
+    error = unknown("model", name, ["mlp", *_CIFAR_DEPTHS, "FILE.py:FUNCTION", *_torchvision().names(), *in_timm])
+    more = "" if in_timm else ' For timm\'s models, run in a clone of qadmm: pip install ".[timm]"'
+    raise QadmmError(f"{error} A model from the Hugging Face hub must be downloaded to a folder first.{more}")
+
+
+def settled(config: ModelConfig, saved: Any) -> ModelConfig:
+    """Fill in what follows from the checkpoint, whose contents are `saved`."""
+    name = config.name or ""
+    if kind_of(name) == "folder":
+        return config.model_copy(update={"name": timm_models.name_in(Path(name)) or name})
+    if kind_of(name) != "torchvision":
+        return config
+    if saved is not None and _is_timms(config, saved):
+        return config.model_copy(update={"name": timm_models.PREFIX + name})
+    form = _torchvision().read_form(config, saved)
+    return config.model_copy(update={key: value for key, value in form.items() if getattr(config, key) is None})
+
+
+def usual_inputs(config: ModelConfig, saved: Any, folder: Path | None) -> dict[str, Any]:
+    """Values for the keys of [data]. `folder` is the one that describes the model, if there is one."""
+    name = config.name or ""
     if name in _CIFAR_DEPTHS:
-        usual = _IMAGENET | {"image_size": 32}
-    elif name != "mlp" and not is_user_code(name):
-        _check_torchvision_name(name)
-        size = 299 if name == "inception_v3" else 224
-        usual = _IMAGENET | {"image_size": size} | ({} if data.image_size else {"resize": round(size / 0.875)})
-    return data.model_copy(update={key: value for key, value in usual.items() if getattr(data, key) is None})
+        return IMAGENET | {"image_size": 32}
+    if kind_of(name) == "timm":
+        return timm_models.usual_inputs(name, folder)
+    if kind_of(name) == "torchvision":
+        return _torchvision().usual_inputs(config, saved)
+    if folder and (in_timm := timm_models.name_in(folder)):
+        return timm_models.usual_inputs(in_timm, folder)
+    return hub_models.usual_inputs(folder) if folder else {}
 
 
 def build_model(config: ModelConfig, classes: int, input_shape: tuple[int, ...]) -> nn.Module:
-    """A model with random weights. Nothing is downloaded."""
+    """A model with random weights, unless the user's function loads some."""
     name = config.name or ""
     if name == "mlp":
-        return mlp(config.widths, math.prod(input_shape), classes, config.input_dropout, config.dropout)
+        sizes = [math.prod(input_shape), *config.widths, classes]
+        what = f"An mlp with layers of {', '.join(f'{size:,}' for size in sizes)} values"
+        check_memory(4 * sum(map(math.prod, itertools.pairwise(sizes))), what, "Lower data.image_size or model.widths.")
+        return mlp(config.widths, sizes[0], classes, config.input_dropout, config.dropout)
     if name in _CIFAR_DEPTHS:
         return CifarResNet(_CIFAR_DEPTHS[name], classes)
-    if is_user_code(name):
+    if kind_of(name) == "code":
         return _from_file(name)
-    import torchvision
+    if kind_of(name) == "folder":
+        return hub_models.build(Path(name), classes)
+    try:
+        if kind_of(name) == "timm":
+            return timm_models.build(name, classes, input_shape)
+        return _torchvision().build(config, classes, input_shape)
+    except AssertionError as error:
+        raise QadmmError(f"{name} cannot take images of shape {list(input_shape)}: {error}") from error
 
-    _check_torchvision_name(name)
-    options = {"init_weights": False} if name in ("googlenet", "inception_v3") else {}
-    return torchvision.models.get_model(name, weights=None, num_classes=classes, **options)
+
+def _torchvision() -> Any:
+    """Imported on demand, as that takes a second."""
+    from qadmm.recipes.vision import torchvision_models
+
+    return torchvision_models
 
 
-def _check_torchvision_name(name: str) -> None:
-    import torchvision
+def _is_timms(config: ModelConfig, saved: Any) -> bool:
+    """Whether a name that both libraries have, such as efficientnet_b0, means timm's: its tensors' names fit better."""
 
-    names = torchvision.models.list_models(torchvision.models)
-    if name not in names:
-        raise unknown("model", name, ["mlp", *_CIFAR_DEPTHS, "FILE.py:FUNCTION", *names])
+    def share_found(name: str) -> float:
+        with suppress(NotImplementedError, RuntimeError), torch.device("meta"):  # RegNets compute while they are built
+            own = build_model(config.model_copy(update={"name": name}), 2, (3, 224, 224)).state_dict()
+            return max(
+                (len(copy.tensors.keys() & own.keys()) / len(own) for copy in find_copies(saved, own)), default=0
+            )
+        return 1
+
+    name = config.name or ""
+    share = share_found(name)
+    return share < 0.5 and name in timm_models.names() and share_found(timm_models.PREFIX + name) > share
 
 
 def _from_file(name: str) -> nn.Module:

@@ -11,6 +11,9 @@ _CONFIG_KEYS = {
     "data": "data.path",
     "model": "model.name",
     "checkpoint": "model.checkpoint",
+    "checkpoint_key": "model.checkpoint_key",
+    "new_head": "model.new_head",
+    "bits": "quantize.bits",
     "grid": "quantize.grid",
     "group_size": "quantize.group_size",
     "method": "quantize.method",
@@ -21,9 +24,10 @@ _CONFIG_KEYS = {
 }
 
 _training = options.combined(
-    click.option("--data", metavar="DIR", help="IDX files or image folders."),
+    click.option("--data", metavar="DIR", help="Image folders, IDX files or CIFAR's batches."),
     click.option("--config", metavar="FILE", help="A TOML file or a shipped config's name. Flags override it."),
     click.option("--grid", help="sign, binary, ternary or int2 to int8."),
+    click.option("--bits", type=float, help="Plan a grid for each weight, with this many bits on average."),
     options.group_size,
     click.option("--method", help="proximal, admm-q, admm-r, admm-s, pgd, gd-proj or binary-connect."),
     click.option("--epochs", type=float, help="Epochs of quantized training."),
@@ -49,8 +53,14 @@ def mnist(**given: Any) -> None:
 
 
 @click.command()
-@click.option("--model", metavar="NAME", help="mlp, resnet20 to resnet110, a torchvision name, or FILE.py:FUNCTION.")
-@click.option("--checkpoint", metavar="FILE", help="The model's pretrained weights.")
+@click.option(
+    "--model",
+    metavar="NAME",
+    help="mlp, resnet20 to resnet110, a torchvision or timm name, a Hugging Face folder, or FILE.py:FUNCTION.",
+)
+@click.option("--checkpoint", metavar="PATH", help="The pretrained weights: a file, an index of shards, or a folder.")
+@click.option("--checkpoint-key", metavar="KEY", help="Which copy to take if the checkpoint has several, such as ema.")
+@click.option("--new-head", is_flag=True, default=None, help="Replace the last layer by one for the data's classes.")
 @_training
 def finetune(**given: Any) -> None:
     """Calibrate, train and save a pretrained image classifier."""
@@ -70,9 +80,9 @@ def _shape(text: str) -> tuple[int, ...]:
 @click.option("--exact", is_flag=True, help="Keep activations in float32, which is slower in onnxruntime.")
 def export(file: Path, **given: Any) -> None:
     """Write a packed file as ONNX with low-bit weights."""
-    from qadmm.recipes.vision import commands
+    from qadmm.recipes.vision.export import export
 
-    commands.export(file, **given)
+    export(file, **given)
 
 
 def _train(command: str, config: str | None, out: Path | None, assignments: tuple[str, ...], **given: Any) -> None:

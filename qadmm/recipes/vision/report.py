@@ -8,28 +8,36 @@ from qadmm.files import atomic_write
 from qadmm.formats import packed_file
 from qadmm.recipes import report, terminal
 from qadmm.recipes.hardware import Hardware
-from qadmm.recipes.inspection import float_bytes
+from qadmm.recipes.inspection import describe_inputs, float_bytes
 from qadmm.recipes.output import Output
 from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.vision.config import Config
 from qadmm.recipes.vision.datasets import Dataset
+from qadmm.recipes.vision.setup import Setup
+from qadmm.weights import ModelWeights
 
 KEYS = ("config", "accuracy", "float_accuracy", "rounded_accuracy", "calibrated_accuracy", "file_bytes", "float_bytes")
 """What every report of these commands has."""
 
 
-def describe_start(config: Config, data: Dataset, hardware: Hardware, saved: Checkpoint | None) -> list[str]:
-    source = config.data.path or (
+def describe_start(setup: Setup, output: Output, hardware: Hardware, saved: Checkpoint | None) -> list[str]:
+    data = setup.data
+    source = data.config.path or (
         "the sample of MNIST (LeCun, Cortes, Burges) that ships with qadmm. For all of it: --data DIR or --download"
     )
     counts = f"{len(data.train):,} to train, {len(data.validation or ()):,} to validate, {len(data.test):,} to test"
+    precision = str(hardware.precision).removeprefix("torch.")
     processes = f", {hardware.world} processes" if hardware.world > 1 else ""
-    lines = [
+    return [
         f"Data: {source}",
+        *data.notes,
         f"Images: {counts}",
-        f"Training on {hardware.device} in {str(hardware.precision).removeprefix('torch.')}{processes}",
+        *describe_inputs(data.class_names, data.input_shape, data.preparation()),
+        f"Model: {setup.architecture.name}",
+        *setup.notes,
+        f"Training on {hardware.device} in {precision}{processes}, into {output.folder}",
+        *([f"Resuming {saved.phase} at step {saved.step}"] if saved else []),
     ]
-    return lines + ([f"Resuming {saved.phase} at step {saved.step}"] if saved else [])
 
 
 def describe_epoch(entry: dict[str, Any], epochs: float) -> str:
@@ -59,24 +67,39 @@ def describe_result(summary: dict[str, Any], output: Output) -> list[str]:
     return ["", *table, "", f"The model is {ratio:.1f} times smaller than in float32. In {output.folder}: {files}"]
 
 
-def write(output: Output, record: dict[str, Any], config: Config, data: Dataset) -> dict[str, Any]:
-    """Write report.json, and the plot if matplotlib is installed."""
+def write(
+    output: Output, record: dict[str, Any], config: Config, data: Dataset, weights: ModelWeights
+) -> dict[str, Any]:
+    """Write report.json, the plan if there is one, and the plot if matplotlib is installed."""
     contents = packed_file.read(output.model)
     summary = {
-        **{key: record.get(key) for key in ("accuracy", "float_accuracy", "rounded_accuracy", "calibrated_accuracy")},
+        "accuracy": record["accuracy"],
+        "float_accuracy": record.get("float_accuracy"),
+        "rounded_accuracy": record.get("rounded_accuracy"),
+        "calibrated_accuracy": record.get("calibrated_accuracy"),
         "file_bytes": output.model.stat().st_size,
         "float_bytes": float_bytes(contents),
         "quantized_weights": sum(weight.codes.numel() for weight in contents.weights.values()),
+        "bits": weights.bits,
+        "shares": weights.shares(),
+        "class_names": data.class_names,
+        "input_shape": data.input_shape,
+        "inputs": data.preparation(),
         "train_images": len(data.train),
         "test_images": len(data.test),
         "seconds": round(record["seconds"], 1),
         "config": config.model_dump(),
         "history": record["history"],
     }
+    if "plan" in record:
+        with atomic_write(output.plan) as partial:
+            partial.write_text(record["plan"], "utf-8")
+    else:
+        output.plan.unlink(missing_ok=True)  # that of an overwritten run
     if record["history"] and importlib.util.find_spec("matplotlib"):
         _plot(summary, output.plot)
     else:
-        output.plot.unlink(missing_ok=True)  # that of an overwritten run
+        output.plot.unlink(missing_ok=True)
     report.write(output, summary)
     return summary
 

@@ -1,5 +1,6 @@
 """A classifier's class scores, its loss and its accuracy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -7,21 +8,32 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm.auto import tqdm
 
+from qadmm.errors import QadmmError, listed
 from qadmm.model.batches import evaluating
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.vision.datasets import Dataset, Split
 
 
 def logits_of(output: Any) -> Tensor:
-    """The class scores in a model's output: a tensor, something with `logits`, or a tuple that starts with them."""
+    """The class scores in a model's output: a tensor, its `logits`, or the first item of a tuple."""
     logits = getattr(output, "logits", output)
-    return logits[0] if isinstance(logits, tuple | list) else logits
+    if isinstance(logits, Mapping):
+        logits = next(iter(logits.values())) if len(logits) == 1 else logits.get("logits", logits.get("out"))
+    if isinstance(logits, tuple | list) and logits:
+        logits = logits[0]
+    if not isinstance(logits, Tensor):
+        keys = f" with the keys {listed(map(str, output))}" if isinstance(output, Mapping) else ""
+        raise QadmmError(
+            f"The model's output is a {type(output).__name__}{keys}. It must be a tensor of class scores, a tuple that "
+            "starts with one, or hold one as `logits`."
+        )
+    return logits
 
 
 def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> float:
     """Percent of `split` that the model gets right, in the model's own precision."""
     right = torch.zeros((), dtype=torch.long, device=hardware.device)
-    batches = [part for part in hardware.share(torch.arange(len(split))).split(128) if len(part)]
+    batches = [part for part in hardware.share(torch.arange(len(split))).split(data.batch_size) if len(part)]
     hardware.share_buffers(model)
     with evaluating(model):
         for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):

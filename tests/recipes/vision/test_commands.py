@@ -8,22 +8,20 @@ import struct
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 import torchvision
-from click.testing import CliRunner
 from PIL import Image
 
 import qadmm
-from qadmm.cli import main
 from qadmm.recipes import config_files, datasets, idx
 from qadmm.recipes.networks import mlp
 from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.vision.config import Config
+from tests.commands import RELEASED, error, report, run
 
 QUICK = ["--epochs", "2", "--pretrain-epochs", "1", "--set", "model.widths=[32]", "--set", "precision=float32"]
 NETWORK = """
@@ -32,27 +30,6 @@ def build():
     features = nn.Sequential(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU())
     return nn.Sequential(features, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 2))
 """
-
-
-@pytest.fixture(autouse=True)
-def _own_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def run(*arguments):
-    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.output
-
-
-def error(*arguments):
-    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code != 0 and result.stderr.count("Error:") == 1
-    return result.stderr
-
-
-def report(folder):
-    return json.loads((folder / "report.json").read_text())
 
 
 def write_idx(folder, suffix=""):
@@ -125,7 +102,7 @@ def test_damaged_idx_files(tmp_path, suffix, damage, message):
 
 
 def test_the_files_of_a_released_run_still_open(tmp_path):
-    released, folder = Path(__file__).parents[2] / "released", tmp_path / "old"
+    released, folder = RELEASED, tmp_path / "old"
     folder.mkdir()
     shutil.copy(released / "checkpoint-v1.pt", folder / "checkpoint.pt")
     output = run("mnist", "--config", released / "config-v1.toml", "--out", folder, "--resume")
@@ -136,7 +113,7 @@ def test_the_files_of_a_released_run_still_open(tmp_path):
     assert "48.05%" in run("mnist", "--out", folder, "--resume")
 
 
-def test_no_result_is_overwritten_unasked(tmp_path):
+def test_no_result_is_overwritten_unasked(tmp_path, no_plot):
     write_idx(tmp_path / "data")
     command, file = ["mnist", "--data", "data", *QUICK], tmp_path / "runs/mnist/model.safetensors"
     run(*command)
@@ -154,7 +131,7 @@ def tensors(folder):
     return qadmm.load(mlp([32]), folder / "model.safetensors").state_dict()
 
 
-def test_a_run_resumes_exactly_from_every_checkpoint(tmp_path, monkeypatch):
+def test_a_run_resumes_exactly_from_every_checkpoint(tmp_path, monkeypatch, no_plot):
     write_idx(tmp_path / "data")
     command, copies, save = ["mnist", "--data", "data", *QUICK], [], Checkpoint.save
 
@@ -167,7 +144,6 @@ def test_a_run_resumes_exactly_from_every_checkpoint(tmp_path, monkeypatch):
         patch.setattr(Checkpoint, "save", save_twice)
         patch.setattr("qadmm.recipes.vision.experiment.CHECKPOINT_SECONDS", 0)
         run(*command, "--out", "whole")
-    monkeypatch.setattr("qadmm.recipes.vision.report._plot", lambda *_: None)
     assert len(copies) == 8
     for folder in copies:
         run("mnist", "--out", folder, "--resume")
@@ -219,9 +195,8 @@ def test_bad_configs_stop_before_any_work(tmp_path, text, message):
 
 
 @pytest.mark.parametrize("path", sorted((config_files.SHIPPED / "paper").glob("*.toml")), ids=lambda path: path.stem)
-def test_the_papers_configs_run(tmp_path, path, monkeypatch):
+def test_the_papers_configs_run(tmp_path, path, no_plot):
     write_idx(tmp_path / "data")
-    monkeypatch.setattr("qadmm.recipes.vision.report._plot", lambda *_: None)
     run("mnist", "--config", f"paper/{path.stem}", "--data", "data", "--out", "out", *QUICK, "--epochs", 3)
     assert tensors(tmp_path / "out")["2.weight"].unique().tolist() == [-1, 1]
 

@@ -1,6 +1,5 @@
 """The commands and the examples as torchrun starts them."""
 
-import json
 import os
 import signal
 
@@ -16,6 +15,7 @@ from qadmm.cli import main
 from qadmm.recipes.datasets import SAMPLE
 from qadmm.recipes.networks import mlp
 from tests import examples, ranks
+from tests.commands import report
 
 SMALL = ["--set", "model.widths=[32]", "--set", "precision=float32", "--device", "cpu", "--batch-size", 512]
 MNIST = ["mnist", "--epochs", 2, "--pretrain-epochs", 1, *SMALL]
@@ -56,10 +56,6 @@ def _command(*arguments, kill_after=None):
 
 def _killed_in_the_second_epoch(folder, steps):
     return _command(*MNIST, "--out", folder, kill_after=steps)
-
-
-def report(folder):
-    return json.loads((folder / "report.json").read_text())
 
 
 def test_mnist_under_torchrun_survives_a_killed_rank(tmp_path):
