@@ -36,7 +36,7 @@ def fill(model: nn.Module, saved: Any, path: Path, key: str | None = None, new_h
     fits = [_Fit(model, own, copy, new_head) for copy in find_copies(saved, own)]
     fitting = [fit for fit in fits if not fit.faults()]
     wholes = [value.origin for _, value in walk(saved) if isinstance(value, PickledModel)]
-    if wholes and not fitting:
+    if wholes and not any(fit.copy.tensors.keys() & own.keys() for fit in fits):
         raise QadmmError(f"{path} is a pickled whole model ({wholes[0]}), and opening it could run any code. {CONVERT}")
     if not fits:
         raise QadmmError(f"{path} holds no state_dict: no mapping from names to tensors.")
@@ -48,7 +48,7 @@ def fill(model: nn.Module, saved: Any, path: Path, key: str | None = None, new_h
     if others := [fit.copy.key for fit in fitting if fit is not chosen]:
         notes.append(f"Took the weights under '{chosen.copy.key}'. --checkpoint-key chooses others: {listed(others)}")
     elif wholes:
-        notes.append(f"Took the weights under '{chosen.copy.key}', not the pickled whole model ({wholes[0]})")
+        notes.append(f"Took the weights under '{chosen.copy.key}', and passed over a pickled {wholes[0]}")
     return notes + ([f"New head: {listed(chosen.head)}"] if chosen.head else [])
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,12 +42,13 @@ class Copy:
 def find_copies(saved: Any, own: Collection[str]) -> list[Copy]:
     """The copies that have most of the names in `own`. The trained one comes before averages and teachers."""
     names = {_unwrapped(name): name for name in own}
+    is_pruned = any(name.endswith("_orig") for name in own)
     found = []
     for place, value in walk(saved):
         if isinstance(value, Mapping):
             tensors = {key: item for key, item in value.items() if isinstance(key, str) and isinstance(item, Tensor)}
-            found += _copies_in(place, tensors, names) if tensors else []
-    counts = [len(copy.tensors.keys() & names.values()) for copy in found]
+            found += _copies_in(place, tensors if is_pruned else _unmasked(tensors), names) if tensors else []
+    counts = [_count(copy.tensors.keys() & names.values()) for copy in found]
     most = max(counts, default=0)
     best = [copy for copy, count in zip(found, counts, strict=True) if count == most]
     return sorted(best, key=lambda copy: (bool(_SIDE_COPY.search(copy.key)), _unusual_parts(copy.key)))
@@ -75,10 +76,10 @@ def _copies_in(place: tuple[str, ...], tensors: dict[str, Tensor], names: Mappin
         for start in (0, *(dot.end() for dot in re.finditer(r"\.", key))):
             if name := _own_name(key[start:], names):
                 matches[key[:start]].setdefault(name, key)
-    most = max(map(len, matches.values()), default=0)
+    most = max(map(_count, matches.values()), default=0)
     prefixes: dict[frozenset[str], str] = {}  # `net.` and `net.module.` lead to the same tensors
     for prefix, match in matches.items():
-        if len(match) == most:
+        if _count(match) == most:
             prefixes.setdefault(frozenset(match.values()), prefix)
     position = {key: number for number, key in enumerate(tensors)}
     ordered = [prefixes[keys] for keys in sorted(prefixes, key=lambda keys: min(map(position.__getitem__, keys)))]
@@ -93,6 +94,20 @@ def _copies_in(place: tuple[str, ...], tensors: dict[str, Tensor], names: Mappin
         }
         copies.append(Copy(".".join([*place, prefix]).strip(".") or ".", held))
     return copies
+
+
+def _count(names: Iterable[str]) -> int:
+    """A copy is no less whole for lacking BatchNorm's counters."""
+    return sum(not name.endswith("num_batches_tracked") for name in names)
+
+
+def _unmasked(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Multiply out the masks of `torch.nn.utils.prune`."""
+    tensors = dict(tensors)
+    for name in [key.removesuffix("_orig") for key in tensors if key.endswith("_orig")]:
+        if f"{name}_mask" in tensors and tensors[f"{name}_mask"].shape == tensors[f"{name}_orig"].shape:
+            tensors[name] = tensors.pop(f"{name}_orig") * tensors.pop(f"{name}_mask")
+    return tensors
 
 
 def _own_name(key: str, names: Mapping[str, str]) -> str | None:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
+from qadmm.recipes.memory import check_memory
 from qadmm.recipes.pickles import Inert, read_inert
 
 CONVERT = (
@@ -65,6 +66,8 @@ def check_archive(path: Path) -> None:
     """Compare the parts of a zipped file with their checksums. torch writes those, but never reads them."""
     if _is_zipped(path):
         with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            check_memory(unpacked, "unpacked, it", "Save the model's state_dict alone")
             for member in archive.infolist():
                 if member.external_attr & 0x10 and member.file_size:  # torch would take it for a folder, and skip it
                     raise zipfile.BadZipFile(member.filename)

@@ -17,6 +17,7 @@ import safetensors.torch
 import torch
 from PIL import Image
 from torch import nn
+from torch.nn.utils import prune
 
 from qadmm import QadmmError
 from qadmm.recipes.checkpoints import load_checkpoint
@@ -48,6 +49,7 @@ FORMS = {
         "rest": records(),
         "model": {k: nn.Parameter(torch.stack([v.T * 0, v.T])[1].T) if v.dim() == 2 else v for k, v in state.items()},
     },
+    "with a loss module": lambda state: {"state_dict": state, "hyper_parameters": {"loss": nn.CrossEntropyLoss()}},
     "counters beside it": lambda state: state | {"epoch": torch.tensor(3), "0.total_ops": torch.ones(1)},
     "bare": lambda state: state,
     "nested": lambda state: {"ema": {k: v * 0 for k, v in state.items()}, "model": state, "optimizer": {"state": {}}},
@@ -103,6 +105,7 @@ def test_nothing_in_a_checkpoint_is_called(tmp_path):
         (lambda a, b: {"state_dict": prefixed(b, "teacher.") | prefixed(a, "own.")}, "state_dict.own", "teacher"),
         (lambda a, b: prefixed(b, "ema.module.") | a, ".", "ema"),
         (lambda a, b: a | prefixed(b, "module."), ".", "module"),
+        (lambda a, b: {"swa": b, "net": {k: v for k, v in a.items() if "batches" not in k}}, "net", "swa"),
         (lambda a, b: [a, b], "0", "1"),
     ],
 )
@@ -160,6 +163,14 @@ def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path, write, cau
     write(tmp_path / "c")
     with pytest.raises(QadmmError, match=cause):
         load_checkpoint(small_mlp(), tmp_path / "c")
+
+
+def test_a_pruned_checkpoint_fills_a_plain_model(tmp_path):
+    source, model = small_mlp(), small_mlp()
+    prune.l1_unstructured(source[3], "weight", 0.5)
+    torch.save(source.state_dict(), tmp_path / "c")
+    load_checkpoint(model, tmp_path / "c")
+    assert torch.equal(model[3].weight, source[3].weight)
 
 
 def test_a_flipped_bit_in_a_weight_is_noticed(tmp_path):

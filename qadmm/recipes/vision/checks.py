@@ -19,8 +19,11 @@ def check_inputs_fit(config: Config, data: Dataset, hardware: Hardware) -> None:
     """Refuse inputs that are too large even without the model."""
     shape = " x ".join(map(str, data.input_shape))
     count = max(_images_a_step(config, data, hardware), 2)
-    needed = 8 * math.prod(data.input_shape) * count
-    check_memory(needed, f"A batch of {count} images of {shape}", "Set data.image_size.", hardware.device)
+    channels, *sides = data.input_shape
+    needed = count * channels * (4 * math.prod(sides) + math.prod(side + 2 * data.config.shift for side in sides))
+    check_memory(
+        needed, f"A batch of {count} images of {shape}", "Lower data.image_size or data.shift.", hardware.device
+    )
 
 
 def check_model(model: nn.Module, classes: int, config: Config, data: Dataset, hardware: Hardware) -> None:

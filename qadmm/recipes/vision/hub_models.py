@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, require
+from qadmm.recipes.copies import find_copies
 from qadmm.recipes.weight_files import read_json
 
 _OFFLINE = {"local_files_only": True, "trust_remote_code": False}
@@ -51,22 +53,20 @@ def has_processor(folder: Path) -> bool:
 def in_own_names(model: nn.Module, saved: Any) -> Any:
     """transformers renames and merges tensors between its files and its models. Have it do so for these."""
     is_flat = isinstance(saved, dict) and all(isinstance(value, Tensor) for value in saved.values())
-    if not hasattr(model, "save_pretrained") or not is_flat or saved.keys() == model.state_dict().keys():
+    if not hasattr(model, "base_model_prefix") or not is_flat:
         return saved
-    if not type(model).__module__.startswith("transformers.") and not hasattr(model, "base_model_prefix"):
+    parameters = {name for name, _ in model.named_parameters()}
+    found = max((len(parameters & one.tensors.keys()) for one in find_copies(saved, model.state_dict())), default=0)
+    if found == len(parameters):
         return saved
     with _transformers("transformers cannot read the checkpoint"):
         options = {"output_loading_info": True, "ignore_mismatched_sizes": True, "state_dict": dict(saved)}
         loaded, info = type(model).from_pretrained(None, config=copy.deepcopy(model.config), **options)  # type: ignore[attr-defined]
     state = {name: value for name, value in loaded.state_dict().items() if name not in info["missing_keys"]}
-    any_tensor = next(iter(state.values()), next(iter(saved.values()), None))
-    if any_tensor is None or not state:
-        return saved
     # Tensors that were not loaded stand there by name and shape only, so that they are reported like any others.
-    state |= {name: any_tensor.new_empty(shape, device="meta") for name, shape, _ in info["mismatched_keys"]}
-    return state | {
-        name: saved.get(name, any_tensor.new_empty(1, 1, device="meta")) for name in info["unexpected_keys"]
-    }
+    state |= {name: torch.empty(shape, device="meta") for name, shape, _ in info["mismatched_keys"]}
+    state |= {name: saved.get(name, torch.empty(1, 1, device="meta")) for name in info["unexpected_keys"]}
+    return state if len(parameters & state.keys()) > found else saved
 
 
 def _sizes(settings: dict[str, Any]) -> dict[str, Any]:

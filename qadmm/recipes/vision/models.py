@@ -49,15 +49,13 @@ def full_name(name: str) -> str:
         return str(path.resolve())
     if name in _torchvision().names():
         return name
-    if path.is_dir():
-        if not (path / "config.json").is_file():
-            raise QadmmError(
-                f"The folder {name} has no config.json. Give --model NAME, and the folder as --checkpoint."
-            )
+    if (path / "config.json").is_file():
         return str(path.resolve())
     in_timm = timm_models.names()
     if name.removeprefix("timm/").partition(".")[0] in in_timm:
         return timm_models.PREFIX + name.removeprefix("timm/")
+    if path.is_dir():
+        raise QadmmError(f"The folder {name} has no config.json. Give --model NAME, and the folder as --checkpoint.")
     error = unknown("model", name, ["mlp", *_CIFAR_DEPTHS, "FILE.py:FUNCTION", *_torchvision().names(), *in_timm])
     more = "" if in_timm else ' For timm\'s models, run in a clone of qadmm: pip install ".[timm]"'
     raise QadmmError(f"{error} A model from the Hugging Face hub must be downloaded to a folder first.{more}")

@@ -33,7 +33,7 @@ def describe_start(setup: Setup, output: Output, hardware: Hardware, saved: Chec
         *data.notes,
         f"Images: {counts}",
         *describe_inputs(data.class_names, data.input_shape, data.preparation()),
-        f"Model: {setup.architecture.name}",
+        f"Model: {setup.architecture.name}" + (", with transform_input" if setup.architecture.transform_input else ""),
         *setup.notes,
         f"Training on {hardware.device} in {precision}{processes}, into {output.folder}",
         *([f"Resuming {saved.phase} at step {saved.step}"] if saved else []),

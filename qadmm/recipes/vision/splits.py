@@ -109,6 +109,12 @@ def _refuse_splits_as_classes(tree: Tree) -> None:
             f"{listed(paired)} in {tree.path} look like splits, but there is no training split with a folder for each "
             f"class. Arrange the images as train/CLASS/* and test/CLASS/*. {_AS_THEY_ARE}"
         )
+    nested = [part.name for part in folders if _read_name(part)[0] == "train" and len(_unwrapped(part).filled) > 1]
+    if nested and len(folders) <= 3:
+        raise QadmmError(
+            f"{nested[0]} in {tree.path} could be a class or the training split. If it is the split, give "
+            f"--set data.train_folder={nested[0]}. {_AS_THEY_ARE}"
+        )
     inner = [{part.name for part in _unwrapped(folder).filled} for folder in folders if folder.filled]
     if 2 * len(inner) > max(2, len(folders)) and len(shared := set.intersection(*inner)) > 1:
         raise QadmmError(

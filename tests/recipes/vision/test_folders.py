@@ -63,6 +63,7 @@ def test_classes_that_sound_like_splits(folders):
         (["x/a", "x/b", "y/a", "y/b"], "same subfolders", {"train_folder": "x", "test_folder": "y"}, ["a", "b"]),
         (["x/a", "x/b", "y/a", "y/b"], "same subfolders", {"train_folder": "."}, ["x", "y"]),
         (["train1/a", "train1/b", "train2/a", "train2/c"], "Each of", {"train_folder": "train2"}, ["a", "c"]),
+        (["seg_train/a", "seg_train/b", "seg_pred"], "could be a class", {"train_folder": "seg_train"}, ["a", "b"]),
         (["train/a", "train/b", "test/unknown"], "lack: unknown", {"test_folder": ""}, ["a", "b"]),
     ],
 )

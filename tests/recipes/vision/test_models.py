@@ -84,6 +84,7 @@ def test_a_timm_model_from_its_hub_folder_with_a_new_head():
     source = timm.create_model("test_resnet", num_classes=7)
     timm.models._hub.save_for_hf(source, "hub", safe_serialization=True)
     command = ["finetune", "--data", "d", "--grid", "int8", "--set", "data.image_size=32", *NO_TRAINING]
+    Path("test_resnet").mkdir()  # it holds no model, and so does not hide the name
     assert "--new-head" in error(*command, "--model", "test_resnet", "--checkpoint", "hub/model.safetensors")
     assert "timm:test_resnet" in run(*command, "--checkpoint", "hub", "--new-head", "--out", "o")
     assert report("o")["float_accuracy"] == 100 and report("o")["inputs"]["mean"] == list(source.pretrained_cfg["mean"])
@@ -133,6 +134,8 @@ def test_a_hugging_face_folder_that_does_not_fit(vit):
     command = ["finetune", "--model", "vit", "--data", "d", *NO_TRAINING]
     assert "trained for 4 classes, and the model has 2" in error(*command)
     assert "New head: classifier.weight, classifier.bias" in run(*command, "--new-head")
+    torch.save({f"module.{key}": value for key, value in vit.state_dict().items()}, "wrapped")
+    run(*command, "--new-head", "--checkpoint", "wrapped")
     vit.save_pretrained("whole")
     state = safetensors.torch.load_file("whole/model.safetensors")
     safetensors.torch.save_file({key: value for key, value in state.items() if "query" not in key}, "cut")
