@@ -13,7 +13,7 @@ from qadmm.admm.consensus import contribution, linearized_step, penalty_bound, p
 from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import terms
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
+from qadmm.solvers.loop import Iterate, SolverOptions, SplitProblem, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.terms import Term
 
@@ -35,7 +35,7 @@ def solve_consensus(
     `.stationarity`, the paper's measure P, is at most `tol`.
     """
     penalty, options = split_penalty(penalty, options)
-    settings, blocks = Options.parse(options), terms.as_blocks(blocks)
+    settings, blocks = SolverOptions.parse(options), terms.as_blocks(blocks)
     agents, x = terms.as_terms("agents", agents, smooth=True), terms.as_tensor("start", start)
     (regularizer,) = terms.as_terms("regularizer", [regularizer or Term()])
     terms.check_start([*agents, regularizer], repeat(x))
@@ -61,7 +61,7 @@ def _bound(agent: Term, blocks: BlockRule, proximal: bool) -> float:
     return proximal_penalty_bound(terms.curvature(agent), period=period)
 
 
-class _Consensus(Splitting):
+class _Consensus(SplitProblem):
     """The shared variable is the loop's x, and y stacks the agents' copies. The loop's λ is minus the paper's."""
 
     def __init__(

@@ -15,7 +15,7 @@ from qadmm.errors import QadmmError, unknown
 from qadmm.solvers.cones import project_cone, project_dual_cone, slip_term
 from qadmm.solvers.fclib import ContactProblem
 from qadmm.solvers.linear import PenalizedSystem, factorize
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, run, scalars, split_penalty
+from qadmm.solvers.loop import Iterate, SolverOptions, SplitProblem, norm, run, scalars, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import initial_penalty
 
@@ -43,7 +43,7 @@ def solve_contact(
     _check_choice("stopping", stopping, "natural_map", "residuals")
     penalty, options = split_penalty(penalty, options)
     automatic = penalty is None and options.get("rule") is None and options.get("acceleration") is None
-    settings = Options.parse(options, max_iterations=50_000, relaxation=1.7 if automatic else 1.0)
+    settings = SolverOptions.parse(options, max_iterations=50_000, relaxation=1.7 if automatic else 1.0)
     kind = _Global if form == "global" else _Reduced
     state = kind(problem, automatic, external=s_update == "external", by_residuals=stopping == "residuals")
     rho = _effective_mass(problem) if penalty is None else initial_penalty(penalty, problem.M, problem.H.T)
@@ -68,7 +68,7 @@ def _effective_mass(problem: ContactProblem) -> float:
     return 10 * len(problem.w) / compliance if compliance else 1.0
 
 
-class _Contact(Splitting):
+class _Contact(SplitProblem):
     """What the two forms share. Both factorize M + ρHHᵀ, so the Delassus matrix is never formed."""
 
     wait = 25

@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class SolverOptions:
     """The keyword options that the solvers share. docs/solvers.md explains them."""
 
     tol: float = 1e-6
@@ -49,7 +49,7 @@ class Options:
     callback: Callable[[Iterate], object] | None = None
 
     @classmethod
-    def parse(cls, given: dict[str, Any], **defaults: Any) -> "Options":
+    def parse(cls, given: dict[str, Any], **defaults: Any) -> "SolverOptions":
         """Check a caller's options, and fill in the solver's defaults."""
         names = [field.name for field in fields(cls)]
         for name in given.keys() - names:
@@ -74,7 +74,7 @@ def split_penalty(penalty: Any, options: dict[str, Any]) -> tuple[Any, dict[str,
     return penalty, options
 
 
-class Splitting(ABC):
+class SplitProblem(ABC):
     """A problem as the loop sees it. It keeps its own x."""
 
     weights: Any = 1.0
@@ -109,7 +109,7 @@ class Splitting(ABC):
         return Residuals(*scalars(norm(now.ax - now.y), norm(change), size, norm(self.adjoint(now.dual))))
 
 
-def run(problem: Splitting, y: Array, dual: Array, rho: float, options: Options) -> tuple[Iterate, Status]:
+def run(problem: SplitProblem, y: Array, dual: Array, rho: float, options: SolverOptions) -> tuple[Iterate, Status]:
     """Iterate from y and λ until the problem names a status. λ is kept unscaled, so a new ρ needs no rescaling."""
     tuner = _Tuner(rho, problem.wait, options)
     momentum = None if options.acceleration is None else Momentum(options.acceleration)
@@ -133,7 +133,7 @@ def run(problem: Splitting, y: Array, dual: Array, rho: float, options: Options)
     return now, Status.ITERATION_LIMIT
 
 
-def _step(problem: Splitting, iteration: int, y: Array, dual: Array, rho: Any, options: Options) -> Iterate:
+def _step(problem: SplitProblem, iteration: int, y: Array, dual: Array, rho: Any, options: SolverOptions) -> Iterate:
     ax = problem.x_step(y, dual, rho)
     relaxed = ax if options.relaxation == 1 else y + options.relaxation * (ax - y)
     point = relaxed + dual / rho
@@ -154,7 +154,7 @@ def _momentum_weight(momentum: Momentum, now: Iterate, rho: float, weights: Any)
 class _Tuner:
     """Applies the penalty rule. Unless a period is given, it does so ever more rarely, which lets ADMM converge."""
 
-    def __init__(self, rho: float, wait: int, options: Options) -> None:
+    def __init__(self, rho: float, wait: int, options: SolverOptions) -> None:
         self.rule = None if options.rule is None else as_rule(options.rule)
         self.period, self.wait = options.rule_period, wait
         self.bounds = rho / PENALTY_RANGE, rho * PENALTY_RANGE
@@ -167,7 +167,7 @@ class _Tuner:
         self.due += self.period or max(self.wait, self.wait * iteration // 500)
         return True
 
-    def update(self, rho: float, problem: Splitting, now: Iterate) -> float:
+    def update(self, rho: float, problem: SplitProblem, now: Iterate) -> float:
         if self.rule is None:
             return rho
         (current,), residuals = scalars(rho), problem.residuals(now)

@@ -10,7 +10,7 @@ from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import linear
 from qadmm.solvers.linear import Matrix, as_vector, like, scaled
-from qadmm.solvers.loop import Options, run, split_penalty
+from qadmm.solvers.loop import SolverOptions, run, split_penalty
 from qadmm.solvers.qp_splitting import AdaptiveBoxSplitting, BoxSplitting
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import initial_penalty
@@ -75,7 +75,7 @@ class QuadraticProgram:
         self, q: Any, lower: Any = None, upper: Any = None, *, start: Solution | None = None, **options: Any
     ) -> Solution:
         """Solve for this q and these bounds. `start` is an earlier solution to begin from."""
-        settings = Options.parse(self._options | options, relaxation=1.5)
+        settings = SolverOptions.parse(self._options | options, relaxation=1.5)
         x, dual = self._start(start)
         cost = self._cost * self._columns * as_vector("q", q, len(x))
         low, high = self._bound("lower", lower, -math.inf), self._bound("upper", upper, math.inf)
@@ -88,7 +88,7 @@ class QuadraticProgram:
         return replace(found, x=x, objective=objective, details=found.details | details)
 
     def _iterate(
-        self, q: np.ndarray, low: np.ndarray, high: np.ndarray, x: np.ndarray, dual: np.ndarray, settings: Options
+        self, q: np.ndarray, low: np.ndarray, high: np.ndarray, x: np.ndarray, dual: np.ndarray, settings: SolverOptions
     ) -> Solution:
         """Solve the scaled problem."""
         kind = AdaptiveBoxSplitting if self._penalty is None and settings.rule is None else BoxSplitting

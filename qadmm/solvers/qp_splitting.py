@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qadmm.solvers.linear import PenalizedSystem, peak
-from qadmm.solvers.loop import Iterate, Splitting
+from qadmm.solvers.loop import Iterate, SplitProblem
 from qadmm.solvers.solution import Status
 
 CANCELLATION = 1e-6  # no entry is held to a finer scale than this share of the largest, lest rounding decide
@@ -13,7 +13,7 @@ REACH = 1e6  # "infeasible" means proved so for every x up to this many times th
 FLATNESS = 1e-8  # how nearly a ray must avoid curvature and bounds to count as unbounded
 
 
-class BoxSplitting(Splitting):
+class BoxSplitting(SplitProblem):
     """f(x) = ½xᵀPx + qᵀx, and g keeps y = Ax within the bounds.
 
     `units` gives the scaled size of what was 1 to the caller, in each row, each gradient entry and the objective.

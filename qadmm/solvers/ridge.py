@@ -6,7 +6,7 @@ import numpy as np
 
 from qadmm.admm.penalty import PenaltyRule
 from qadmm.solvers.linear import Matrix, PenalizedSystem, as_curvature, as_vector, like, sparse
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
+from qadmm.solvers.loop import Iterate, SolverOptions, SplitProblem, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.tuning import tune_ridge
 
@@ -19,7 +19,7 @@ def solve_ridge(
     With another relaxation, ρ comes from `tune_ridge`. "solved" means that the gradient is below `tol`·‖q‖.
     """
     penalty, options = split_penalty(penalty, options)
-    settings = Options.parse(options, relaxation=2.0)
+    settings = SolverOptions.parse(options, relaxation=2.0)
     matrix, delta = as_curvature("Q", Q), positive("delta", delta)
     problem = _Ridge(matrix, as_vector("q", q, matrix.shape[0]), delta)
     if penalty is None:
@@ -30,7 +30,7 @@ def solve_ridge(
     return Solution(like(q, last.y), float(objective), status, last.iteration, {"penalty": last.penalty})
 
 
-class _Ridge(Splitting):
+class _Ridge(SplitProblem):
     def __init__(self, matrix: Matrix, q: np.ndarray, delta: float) -> None:
         self.system = PenalizedSystem(matrix, sparse.eye_array(len(q), format="csr"))
         self.q, self.delta, self.x = q, delta, np.zeros(len(q))

@@ -11,7 +11,7 @@ from qadmm.admm.consensus import penalty_bound
 from qadmm.admm.penalty import PenaltyRule
 from qadmm.errors import QadmmError
 from qadmm.solvers import terms
-from qadmm.solvers.loop import Iterate, Options, Splitting, norm, positive, run, split_penalty
+from qadmm.solvers.loop import Iterate, SolverOptions, SplitProblem, norm, positive, run, split_penalty
 from qadmm.solvers.solution import Solution, Status
 from qadmm.solvers.terms import Term
 
@@ -32,7 +32,7 @@ def solve_sharing(
     a little above the paper's bound. "solved" means that the root of `.stationarity` is at most `tol`.
     """
     penalty, options = split_penalty(penalty, options)
-    settings, blocks = Options.parse(options), terms.as_blocks(blocks)
+    settings, blocks = SolverOptions.parse(options), terms.as_blocks(blocks)
     agents, (coupling,) = terms.as_terms("agents", agents), terms.as_terms("coupling", [coupling], smooth=True)
     matrices, x = _checked(len(agents), matrices, start)
     problem = _Sharing(agents, matrices, coupling, x, blocks, settings.tol)
@@ -71,7 +71,7 @@ def _bound(agents: list[Term], matrices: list[Tensor], coupling: Term) -> float:
     return bound
 
 
-class _Sharing(Splitting):
+class _Sharing(SplitProblem):
     """The x-step sweeps over the agents, and y is the coupling's argument. The loop's λ is minus the paper's."""
 
     def __init__(

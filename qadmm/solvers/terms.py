@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qadmm.admm.blocks import BlockRule, CyclicBlocks
 from qadmm.errors import QadmmError
-from qadmm.solvers.loop import Options, norm
+from qadmm.solvers.loop import SolverOptions, norm
 
 INNER_STEPS = 200
 
@@ -38,7 +38,7 @@ class Term:
             raise QadmmError("A nonsmooth term needs its prox.")
 
 
-def margin(options: Options) -> float:
+def margin(options: SolverOptions) -> float:
     """How far above its bound the default ρ lies.
 
     At the bound, the dual of a concave term oscillates without decay. A step γ > 1 moves that point by 1/(2 - γ).

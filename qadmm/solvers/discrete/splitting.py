@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from qadmm.admm.dual import rescale_dual_, update_dual_
+
 Projection = Callable[[Tensor], Tensor]
 """Maps z to y, and may overwrite z."""
 
@@ -25,8 +27,8 @@ class Splitting:
         self.y = project(self.x + self.u)
         pulled = self.y if self.relaxation == 1 else self.x.lerp(self.y, self.relaxation)
         self.x = prox(pulled - self.u, self.rho)
-        self.u.add_(self.x, alpha=self.dual_step).sub_(pulled, alpha=self.dual_step)
+        update_dual_(self.u, self.x - pulled, self.dual_step)
 
     def set_penalty(self, rho: Tensor | float) -> None:
-        self.u.mul_(self.rho / rho)
+        rescale_dual_(self.u, self.rho, rho)
         self.rho = rho
