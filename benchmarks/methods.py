@@ -2,7 +2,6 @@
 
 import functools
 import logging
-from unittest import mock
 
 import torch
 from torch import nn
@@ -10,7 +9,7 @@ from torch import nn
 import qadmm
 from benchmarks.tasks import OPTIMIZERS
 from qadmm.model import select
-from qadmm.training import proximal
+from qadmm.training.options import ProximalConstants
 
 
 def base_optimizer(model, name, rate, weight_factor=1):
@@ -84,14 +83,8 @@ METHODS = {
 }
 
 
-def _changed(name, value):
-    """qadmm with one of its internal constants changed."""
-
-    def train(*arguments):
-        with mock.patch.object(proximal, name, value):
-            train_qadmm(*arguments)
-
-    return train
+def _with_constants(**constants):
+    return functools.partial(train_qadmm, method=ProximalConstants(**constants))
 
 
 VARIANTS = {
@@ -99,7 +92,8 @@ VARIANTS = {
     "no-gain": functools.partial(train_qadmm, max_gain=1),
     "no-dual": functools.partial(train_qadmm, dual_step=0),
     "no-penalty-or-dual": functools.partial(train_qadmm, penalty=1e-12),
-    "no-soft-projection": _changed("HARD_FROM", 0),
-    "no-clipping": _changed("MARGIN", 1e6),
-    "no-scale-step": _changed("SCALE_RATE", 0),
+    "no-soft-projection": _with_constants(hard_from=0),
+    "no-clipping": _with_constants(margin=1e6),
+    "no-scale-step": _with_constants(scale_rate=0),
 }
+OPTIONS = {"compact": functools.partial(train_qadmm, compact_state=True)}

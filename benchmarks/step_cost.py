@@ -14,7 +14,9 @@ import qadmm
 from benchmarks import common
 from benchmarks.methods import base_optimizer, torchao_optimizer
 from qadmm.recipes.networks import mlp
-from qadmm.training.proximal import ROUND_LENGTH
+from qadmm.training.options import ProximalConstants
+
+ROUND_LENGTH = ProximalConstants().round_length
 
 
 def tensor_bytes(optimizer):

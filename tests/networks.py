@@ -1,5 +1,7 @@
 """Small models and loops for the tests."""
 
+import json
+
 import torch
 from torch import nn
 
@@ -76,6 +78,11 @@ def train(model, optimizer, steps, schedule=None):
         optimizer.step()
         if schedule:
             schedule.step()
+
+
+def gains(optimizer):
+    """Each layer's gain, as a checkpoint records it."""
+    return json.loads(optimizer.state_dict()["param_groups"][0]["admm_signature"])["numbers"]["gain"]
 
 
 def snapshot(model):

@@ -95,17 +95,25 @@ class Grid(ABC):
     def project_(self, z: Tensor) -> Tensor:
         """Overwrite z with argmin |a - z| over the levels a."""
 
-    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
+    def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
         """Overwrite z with a piecewise linear step toward its projection: the proximal map of PARQ (Jin et al.).
 
         It is flat at each level, and a ramp covers the middle `softness` of each gap. At 1 it only clips.
+        A number as the softness takes fewer passes than a tensor. `spare` is memory of z's shape to overwrite.
         """
         low, high = self.bounds
         spacing = self.spacing
         first_gap = (low if math.isfinite(low) else 0.0) + spacing / 2
-        z.clamp_(low, high).sub_(first_gap)
-        gap = z.round() if spacing == 1 else (z / spacing).round_().mul_(spacing)
-        return z.sub_(gap).mul_(softness.reciprocal()).clamp_(-spacing / 2, spacing / 2).add_(gap).add_(first_gap)
+        z.clamp_(low, high)
+        if spacing == 1 and first_gap % 1 == 0.5 and not isinstance(softness, Tensor):
+            nearest = torch.round(z, out=spare)
+            torch.ops.aten.softshrink.out(z.sub_(nearest), (1 - softness) / 2, out=z)
+            return torch.add(nearest, z, alpha=1 / softness, out=z)
+        shift = first_gap % spacing  # the middles of the gaps are multiples of the spacing, plus this
+        z = z.sub_(shift) if shift else z
+        gap = torch.round(z, out=spare) if spacing == 1 else torch.div(z, spacing, out=spare).round_().mul_(spacing)
+        z.sub_(gap).mul_(1 / softness).clamp_(-spacing / 2, spacing / 2).add_(gap)
+        return z.add_(shift) if shift else z
 
     def project(self, z: Tensor) -> Tensor:
         """Return argmin |a - z| over the levels a, for each element."""

@@ -114,8 +114,8 @@ class BlockGrid(Grid):
     def project_(self, z: Tensor) -> Tensor:
         return self.unscaled.project_(z)
 
-    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
-        return self.unscaled.soft_project_(z, softness)
+    def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
+        return self.unscaled.soft_project_(z, softness, spare)
 
     def encode(self, z: Tensor) -> Tensor:
         return self.unscaled.encode(z)

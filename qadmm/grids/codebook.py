@@ -69,7 +69,7 @@ class Codebook(Grid):
     def project_(self, z: Tensor) -> Tensor:
         return z.copy_(self.decode(self._nearest(z), z.dtype))
 
-    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
+    def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
         gaps = _count_reached(z, self.levels[1:-1])
         below, above = self.decode(gaps, z.dtype), self.decode(gaps + 1, z.dtype)
         return z.copy_(((z - (below + above) / 2) / softness).add_((below + above) / 2).clamp_(below, above))

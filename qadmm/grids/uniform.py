@@ -43,8 +43,8 @@ class Binary(Grid):
     def project_(self, z: Tensor) -> Tensor:
         return z.ge_(0).mul_(2).sub_(1)
 
-    def soft_project_(self, z: Tensor, softness: Tensor) -> Tensor:
-        return z.mul_(softness.reciprocal()).clamp_(-1, 1)
+    def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
+        return z.mul_(1 / softness).clamp_(-1, 1)
 
     def holds(self, codes: Tensor) -> Tensor:
         return codes.abs() == 1
@@ -89,6 +89,11 @@ class Ternary(Grid):
 
     def project_(self, z: Tensor) -> Tensor:
         return z.clamp_(-1, 1).round_()
+
+    def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
+        if isinstance(softness, Tensor):
+            return super().soft_project_(z, softness, spare)
+        return torch.ops.aten.softshrink.out(z, (1 - softness) / 2, out=z).div_(softness).clamp_(-1, 1)
 
     def holds(self, codes: Tensor) -> Tensor:
         return (codes >= -1) & (codes <= 1)

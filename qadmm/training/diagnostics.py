@@ -1,13 +1,17 @@
 """How far a run is from the grid, and how fast it still moves."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from qadmm.training.layer import Layer, squared_norm
-from qadmm.training.updates import Update
+from qadmm.training.layer import Layer
+from qadmm.training.methods.base import Method
+from qadmm.training.methods.projection import squared_norms
+from qadmm.training.stack import Stack
 
 
 @dataclass(frozen=True)
@@ -27,20 +31,26 @@ class Diagnostics:
     layers: Mapping[str, "Diagnostics"] = field(default_factory=dict, repr=False)
 
 
-def diagnose(layers: Sequence[Layer], update: Update, step: int) -> Diagnostics:
-    sums, reports = {}, {}
-    for layer in layers:
-        norms = layer.zeros(3)
-        for piece in layer.pieces():
-            y, held = piece.y(), piece.parameter.to(layer.dtype)
-            parts = (y, update.x(piece) - y, held - layer.grid.quantize(held, piece.scales))
-            norms += torch.stack([squared_norm(part) for part in parts])
-        sums[layer.name] = [*layer.total(norms).tolist(), *layer.state["change"].tolist(), layer.parameter.numel()]
-        rho = update.penalty(layer, step)
-        reports[layer.name] = _from_sums(sums[layer.name], None if rho is None else float(rho), {})
-    penalties = {report.penalty for report in reports.values()}
-    totals = [sum(column) for column in zip(*sums.values(), strict=True)]
+def diagnose(stacks: Sequence[Stack[Any]], method: Method[Any], step: int) -> Diagnostics:
+    figures = sorted((row for stack in stacks for row in _measure(stack, method, step)), key=lambda row: row[0].index)
+    reports = {layer.name: _from_sums(sums, penalty, {}) for layer, sums, penalty in figures}
+    penalties = {penalty for _, _, penalty in figures}
+    totals = [sum(column) for column in zip(*(sums for _, sums, _ in figures), strict=True)]
     return _from_sums(totals, penalties.pop() if len(penalties) == 1 else None, reports)
+
+
+def _measure(stack: Stack[Any], method: Method[Any], step: int) -> Iterator[tuple[Layer, list[float], float | None]]:
+    """Each layer, with the arguments of `_from_sums`."""
+    norms = []
+    for piece in stack.pieces:
+        y, held = stack.y(piece), piece.read()
+        off_grid = held - stack.grid.quantize(held, piece.place(stack.state.scales))
+        norms.append(squared_norms(y, method.x(stack, piece) - y, off_grid))
+    rows = torch.cat([stack.total_by_layer(norms, 3).T, stack.state.change], 1).tolist()
+    rho = method.penalty(stack, step)
+    penalties = rho.tolist() if isinstance(rho, Tensor) else [rho] * len(rows)
+    for layer, sums, penalty in zip(stack.layers, rows, penalties, strict=True):
+        yield layer, [*sums, layer.parameter.numel()], penalty
 
 
 def _from_sums(sums: Sequence[float], penalty: float | None, layers: Mapping[str, Diagnostics]) -> Diagnostics:

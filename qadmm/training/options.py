@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
-from qadmm.admm.penalty import PenaltyRule, as_rule
+from qadmm.admm.penalty import Geometric, PenaltyRule, as_rule
 from qadmm.admm.updates import check_steps
 from qadmm.errors import QadmmError, unknown
 
@@ -12,7 +13,7 @@ Penalty = float | Callable[[float], float] | str | PenaltyRule
 
 _ADMM = ("penalty", "dual_step", "relaxation", "round_length")
 METHODS = {
-    "proximal": (*_ADMM, "max_gain"),
+    "proximal": (*_ADMM, "max_gain", "fused", "compact_state"),
     "admm-q": (*_ADMM, "inexactness"),
     "admm-r": (*_ADMM, "inexactness", "update_probability"),
     "admm-s": (*_ADMM, "inexactness", "soft_weight"),
@@ -21,6 +22,36 @@ METHODS = {
     "binary-connect": (),
 }
 """Each method, and the options that it uses."""
+
+
+@dataclass(frozen=True)
+class ProximalConstants:
+    """The default method's constants. To try others, pass an instance as ADMMQuantizer's `method`."""
+
+    round_length: int = 8
+    penalty: Geometric = field(default_factory=lambda: Geometric(1e-4, 10.0))
+    penalty_delay: float = 2.0
+    """ρ follows `penalty` at progress ** penalty_delay. An earlier pull stops weights that should still flip."""
+    dual_ratio: float = 1.0
+    """The dual step, as a multiple of the pull c. Far past c, the dual outruns x, and both oscillate."""
+    hard_from: float = 0.85
+    """The fraction of the run from which training sees only discrete weights."""
+    hardening: float = 0.7
+    """The softness falls by the factor 1 - (progress / hard_from) ** hardening."""
+    margin: float = 0.65
+    """How far z may go past the outer levels, in spacings. Without a limit, weights drift too far out ever to flip."""
+    calibrated_softness: float = 0.5
+    """A calibrated run starts this soft, with each z where S(z) is the calibrated level."""
+    scale_rate: float = 1.0
+    """A factor on the scales' steps."""
+    scale_slack: float = 3.0
+    """A scale is at least its least-squares fit over this, so that weights which start at or near zero can grow."""
+    least_travel: float = 0.4
+    """The gain lengthens steps until step × √total_steps is this many half spacings, times the first softness."""
+    max_gain: float = 10.0
+
+    def default_penalty(self, progress: float) -> float:
+        return self.penalty(progress**self.penalty_delay)
 
 
 @dataclass(frozen=True)
@@ -38,6 +69,10 @@ class Options:
     soft_weight: float | None = None
     seed: int = 0
     max_gain: float | None = None
+    fused: bool | None = None
+    compact_state: bool | None = None
+    keep_zeros: bool | None = None
+    constants: ProximalConstants = field(default_factory=ProximalConstants)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -69,6 +104,13 @@ class Options:
     def rule(self) -> PenaltyRule | None:
         """The adaptive rule, if `penalty` is one."""
         return as_rule(self.penalty) if isinstance(self.penalty, str | PenaltyRule) else None
+
+    def describe(self) -> dict[str, Any]:
+        """The settings in a form that processes can compare. A function stands as three of its values."""
+        settings = {one.name: getattr(self, one.name) for one in fields(self)}
+        if self.rule is None and callable(self.penalty):
+            settings["penalty"] = [self.penalty(progress) for progress in (0.0, 0.5, 1.0)]
+        return settings
 
     def scheduled_penalty(self, progress: float, default: Penalty) -> float:
         """ρ at this fraction of the run. An adaptive rule starts from the default's value."""

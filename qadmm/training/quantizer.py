@@ -1,36 +1,29 @@
 """The optimizer that users wrap their own in."""
 
-import functools
-import inspect
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 
-from qadmm.distributed import in_job, whole
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
-from qadmm.training import persistence
-from qadmm.training.diagnostics import Diagnostics
-from qadmm.training.options import Options, Penalty
-from qadmm.training.run import Run
-from qadmm.weights import GroupSize, QuantizedWeight
+from qadmm.training import base_optimizer
+from qadmm.training.checkpoint.keeper import Keeper
+from qadmm.training.checkpoint.template import is_probing_step
+from qadmm.training.diagnostics import Diagnostics, diagnose
+from qadmm.training.options import Options, Penalty, ProximalConstants
+from qadmm.training.run import TrainingRun
+from qadmm.training.swap import Swap
+from qadmm.weights import GroupSize, ModelWeights
 
 
 def _shared(name: str) -> Any:
     return property(
         lambda self: getattr(self.base_optimizer, name), lambda self, value: setattr(self.base_optimizer, name, value)
     )
-
-
-@functools.cache
-def _drives_closure(kind: type[Optimizer]) -> bool:
-    """Whether the optimizer needs the closure itself, as L-BFGS does."""
-    closure = inspect.signature(kind.step).parameters.get("closure")
-    return closure is not None and closure.default is closure.empty
 
 
 class ADMMQuantizer(Optimizer):
@@ -60,6 +53,29 @@ class ADMMQuantizer(Optimizer):
         seed: Seeds ADMM-R.
         synchronize: Whether the processes of an initialised torch.distributed job all train this one model. If so,
             all must construct the optimizer, and they compare settings and share rank 0's calibration.
+        fused: Compile the default method's step with torch.compile. Without a compiler, this warns and runs eagerly.
+        compact_state: Keep the default method's dual in 4 bits, so that its state takes 5.5 bytes a weight, not 9.
+        keep_zeros: Whether weights that are exactly zero stay so. The default keeps them in layers that are pruned.
+
+    Raises:
+        QadmmError: If an option is invalid, a weight is not finite or not in the optimizer, the optimizer is
+            schedule-free, or the model is wrapped in FSDP1 or DeepSpeed ZeRO-3. The model is then unchanged.
+
+    Example:
+        >>> import qadmm
+        >>> model, inputs = nn.Linear(8, 2), torch.randn(16, 8)
+        >>> optimizer = qadmm.ADMMQuantizer(model, torch.optim.Adam(model.parameters()), "binary", total_steps=20)
+        >>> for _ in range(20):
+        ...     optimizer.zero_grad()
+        ...     (model(inputs) - 1).square().mean().backward()
+        ...     _ = optimizer.step()
+        >>> with optimizer.quantized():
+        ...     len(model.weight[0].abs().unique())
+        1
+        >>> optimizer.diagnostics().grid_distance < 1e-6
+        True
+        >>> optimizer.finalize()["weight"].codes.unique().tolist()
+        [-1, 1]
     """
 
     def __init__(
@@ -71,7 +87,7 @@ class ADMMQuantizer(Optimizer):
         *,
         group_size: GroupSize = None,
         calibration: Iterable[Any] | None = None,
-        method: str = "proximal",
+        method: str | ProximalConstants = "proximal",
         penalty: Penalty | None = None,
         dual_step: float | None = None,
         relaxation: float | None = None,
@@ -82,24 +98,30 @@ class ADMMQuantizer(Optimizer):
         soft_weight: float | None = None,
         seed: int = 0,
         synchronize: bool = True,
+        fused: bool = False,
+        compact_state: bool = False,
+        keep_zeros: bool | None = None,
     ) -> None:
         self._wrap(optimizer)
+        constants = method if isinstance(method, ProximalConstants) else None
         options = Options(
-            method,
+            "proximal" if isinstance(method, ProximalConstants) else method,
             total_steps,
-            penalty,
-            dual_step,
-            relaxation,
-            round_length,
-            inexactness,
-            update_probability,
-            soft_weight,
-            seed,
-            max_gain,
+            penalty=penalty,
+            dual_step=dual_step,
+            relaxation=relaxation,
+            round_length=round_length,
+            inexactness=inexactness,
+            update_probability=update_probability,
+            soft_weight=soft_weight,
+            seed=seed,
+            max_gain=max_gain,
+            fused=fused or None,
+            compact_state=compact_state or None,
+            keep_zeros=keep_zeros,
+            constants=constants or ProximalConstants(),
         )
-        # All that changes lives in _run, because Lightning's proxy would keep attribute writes to itself.
-        self._run = Run(model, optimizer, grid, group_size, options)
-        self._run.begin(calibration, synchronize)
+        self._begin(TrainingRun(model, optimizer, grid, group_size, options), calibration, synchronize)
 
     # The base optimizer replaces these objects when it loads a state_dict, so they are looked up at each use.
     param_groups = _shared("param_groups")
@@ -108,18 +130,24 @@ class ADMMQuantizer(Optimizer):
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One step of the base optimizer, and ADMM's work around it."""
-        kind: Any = type(self.base_optimizer)
-        if _drives_closure(kind):
+        """One step of the base optimizer, and ADMM's work around it.
+
+        Returns:
+            The closure's result, or None without one.
+
+        Raises:
+            QadmmError: Inside `quantized()`, or if the base optimizer needs a closure and gets none.
+        """
+        base = self.base_optimizer
+        if closure is None and is_probing_step(base):
+            return self._keeper.answer_probe()
+        if base_optimizer.drives_closure(base):
             if closure is None:
-                raise QadmmError(f"{kind.__name__} needs a closure: call step(closure).")
-            return self._run.step(closure)
+                raise QadmmError(f"{type(base).__name__} needs a closure: call step(closure).")
+            return self._advance(closure)
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        if self._only_creates_state():
-            self._create_base_state()
-        else:
-            self._advance()
+        self._advance(None)
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -130,83 +158,113 @@ class ADMMQuantizer(Optimizer):
         self.base_optimizer.add_param_group(param_group)
 
     @contextmanager
-    def quantized(self, batches: Iterable[Any] | None = None) -> Iterator[dict[str, QuantizedWeight]]:
+    def quantized(self, batches: Iterable[Any] | None = None) -> Iterator[ModelWeights]:
         """Put the discrete weights in the model, and restore the weights and all buffers on exit.
 
-        `batches` refresh the BatchNorm statistics for those weights. With them, or under FSDP2, all processes must
-        call this. The block gets the codes and scales, for `qadmm.save`. A checkpoint taken in it has the discrete
-        weights in the model's part, and still resumes exactly.
+        A checkpoint taken in the block has the discrete weights in the model's part, and still resumes exactly.
+
+        Args:
+            batches: They refresh the BatchNorm statistics for those weights. With them, or under FSDP2, all processes
+                must call this.
+
+        Yields:
+            What `finalize` would return, for `qadmm.save`.
+
+        Raises:
+            QadmmError: As `finalize` does.
         """
-        with self._run.borrowed_model():
-            yield self._run.install(batches)
+        with self._swap.restoring():
+            yield self._swap.install(batches)
 
-    def finalize(self, batches: Iterable[Any] | None = None) -> dict[str, QuantizedWeight]:
-        """Put the model on the grid, and return each quantized parameter's codes and scales for `qadmm.save`.
+    def finalize(self, batches: Iterable[Any] | None = None) -> ModelWeights:
+        """Put the model on the grid. Training may go on after.
 
-        `batches` refresh the BatchNorm statistics. If that fails, the model is unchanged. Training may go on after.
-        With `batches`, or under FSDP2, all processes must call this.
+        If you have loaded other weights into the model, such as the best epoch's or an average, those are the result.
+        They stay exactly as they are if they are on the grid, and are rounded with a warning if not.
+
+        Args:
+            batches: They refresh the BatchNorm statistics. With them, or under FSDP2, all processes must call this.
+
+        Returns:
+            Each quantized parameter's codes and scales by name, for `qadmm.save`. Printing it gives a summary.
+
+        Raises:
+            QadmmError: If a weight is not finite, or a batch fails. The model is then unchanged.
         """
-        self._run.warn_if_early()
-        with self._run.borrowed_model(keep=True):
-            return self._run.install(batches)
+        with self._swap.restoring(only_on_error=True):
+            return self._swap.install(batches, warn=True)
 
+    @torch.no_grad()
     def diagnostics(self) -> Diagnostics:
-        """Residuals, flip rate and distance to the grid, in all and per layer. This waits for the device."""
-        return self._run.diagnostics()
+        """Measure how far the run is from the grid, and how fast it still moves. This waits for the device.
+
+        Returns:
+            Residuals, flip rate and distance to the grid, in all and in `layers` for each weight.
+        """
+        run = self._run
+        run.follow()
+        return diagnose(run.stacks or run.new_stacks(self._swap.held), run.method, run.steps)
 
     @torch._disable_dynamo
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state_dict with the ADMM state merged in. Save the model's beside it."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        packed = self._run.state_dict()
-        if in_job() and self.state:
-            persistence.announce(self.base_optimizer, packed)
+        packed = self._keeper.state_dict()
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed
         return packed
 
     @torch._disable_dynamo
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore a run. With the model's state_dict of the same moment, it goes on bit for bit."""
+        """Restore a run. With the model's state_dict of the same moment, it goes on bit for bit.
+
+        Raises:
+            QadmmError: If the state is that of another set-up or a later release, or incomplete. Nothing changes then.
+        """
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        self._run.load_state_dict(state_dict)
+        self._keeper.load_state_dict(state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"base_optimizer": self.base_optimizer, "_run": self._run}
+        return {"base_optimizer": self.base_optimizer, "_run": self._run, "_swap": self._swap, "_keeper": self._keeper}
 
     def __repr__(self) -> str:
         run = self._run
         return (
-            f"{type(self).__name__}({run.method}, {len(run.layers)} weights, "
+            f"{type(self).__name__}({run.label}, {len(run.layers)} weights, "
             f"step {run.steps} of {run.options.total_steps}) around {self.base_optimizer!r}"
         )
 
     def _wrap(self, optimizer: Optimizer) -> None:
         if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ADMMQuantizer):
             raise QadmmError(f"The second argument must be a plain torch optimizer, not {type(optimizer).__name__}.")
+        base_optimizer.refuse_unsuitable(optimizer)
         self.base_optimizer = optimizer
         super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
 
-    def _advance(self) -> None:
-        self._run.step(None)
+    @torch.no_grad()
+    def _begin(self, run: TrainingRun, calibration: Iterable[Any] | None, synchronize: bool) -> None:
+        # All that changes lives in these three, because Lightning's proxy would keep attribute writes to itself.
+        self._run, self._swap = run, Swap(run)
+        self._keeper = Keeper(run, self._swap)
+        self._swap.check_finite({layer: [] for layer in run.layers})
+        run.connect(calibration is not None, synchronize)
+        changes_model = calibration is not None or run.method.starts_on_grid
+        with self._swap.restoring(only_on_error=True, also=run.model.parameters()) if changes_model else nullcontext():
+            run.begin(calibration)
 
-    def _only_creates_state(self) -> bool:
-        """torch.distributed.checkpoint steps a stateless optimizer with lr 0 and zero gradients, to see its state."""
-        if self.state or any(isinstance(g.get("lr"), Tensor) and not g["lr"].is_cpu for g in self.param_groups):
-            return False
-        if any(group.get("lr") != 0 for group in self.param_groups):
-            return False
-        gradients = [p.grad for group in self.param_groups for p in group["params"] if p.grad is not None]
-        return bool(gradients) and not any(gradient.is_sparse or whole(gradient).any() for gradient in gradients)
+    def _advance(self, closure: Callable[[], Any] | None) -> Any:
+        if self._swap.held:
+            raise QadmmError("step() was called inside quantized(), where the model holds the discrete weights.")
+        self._keeper.before_step()
+        self._swap.cancel_pending()
+        loss = self._step_run(closure)
+        if self._run.steps == 1:
+            base_optimizer.warn_of_weight_copies(self.base_optimizer)
+        return loss
 
-    def _create_base_state(self) -> None:
-        self.base_optimizer.step()
-        for state in self.state.values():
-            for name in state.keys() & {"step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer"}:
-                if isinstance(state[name], Tensor):
-                    state[name].zero_()
-        persistence.announce(self.base_optimizer, self._run.state_dict())
+    def _step_run(self, closure: Callable[[], Any] | None) -> Any:
+        return self._run.step(closure)

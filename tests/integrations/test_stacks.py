@@ -107,8 +107,7 @@ def test_autocast_sees_the_discrete_weights_and_leaves_the_state_in_float32():
         with optimizer.quantized():
             torch.testing.assert_close(model(inputs), copy.deepcopy(model)(inputs), rtol=0, atol=0)
         torch.testing.assert_close(model(inputs), copy.deepcopy(model)(inputs), rtol=0, atol=0)
-    state = dict(optimizer.state_dict()["state"][0])
-    assert state.pop("admm0_softness").dtype == torch.complex64
+    state = optimizer.state_dict()["state"][0]
     assert {value.dtype for value in state.values()} == {torch.float32, torch.int8}
 
 

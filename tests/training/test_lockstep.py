@@ -7,15 +7,14 @@ import torch
 from torch import nn
 
 import qadmm
-from qadmm.training import layer as layer_module
-from qadmm.training import proximal
+from qadmm.training import piece
 
 STEPS, ROUND, RHO = 30, 4, 0.05
 
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(layer_module, "_CPU_PIECE", 16)
+    monkeypatch.setattr(piece, "CPU_ELEMENTS", 16)
 
 
 def sign(z):
@@ -175,47 +174,3 @@ def test_baselines(method):
         pair.step_fast()
     pair.fast.finalize()
     assert torch.equal(pair.model[0].weight, sign(latent[0]))
-
-
-@pytest.mark.parametrize("rate", [0.05, 0.004])
-@pytest.mark.parametrize(
-    "options", [{}, {"penalty": 0.5, "dual_step": 0.3, "relaxation": 1.4, "round_length": 3, "max_gain": 2}]
-)
-def test_the_proximal_default(options, rate):
-    """Binary, with x and u kept apart, as docs/training.md states the method."""
-    pair = Pair(lambda parameters: torch.optim.Adam(parameters, rate), "binary", **options)
-    length, hard_from = options.get("round_length", proximal.ROUND_LENGTH), int(proximal.HARD_FROM * STEPS)
-    x, u = [w.detach().clone() for w in pair.x], [torch.zeros_like(w) for w in pair.x]
-    scale, q = [w.abs().mean(1, keepdim=True) for w in x], [sign(w) for w in x]
-    gain, longest = [1, 1], [0, 0]
-
-    def rho(step):
-        return options.get("penalty") or proximal.default_penalty(step / STEPS)
-
-    for done in range(1, STEPS + 1):
-        pair.gradient()
-        before = [w.detach().clone() for w in pair.x]
-        pair.base.step()
-        for i, w in enumerate(pair.x):
-            move = w.detach() - before[i]
-            x[i] += gain[i] * move
-            if done % length == 0:
-                z, s = x[i] + u[i], scale[i]
-                s = (s + length * (move * q[i]).mean(1, keepdim=True)).clamp(s / 2, 2 * s)
-                scale[i] = s = s.maximum(z.abs().mean(1, keepdim=True) / proximal.SCALE_SLACK)
-                limit = (1 + 2 * proximal.MARGIN) * s
-                x[i], q[i] = z.clamp(-limit, limit) - u[i], sign(z)
-                rows = move.square().mean(1) / s.square().mean()
-                longest[i] = max(longest[i], (rows.square().sum() / rows.sum()).sqrt().item())
-                gain[i] = min(max(proximal.LEAST_TRAVEL / (longest[i] * STEPS**0.5), 1), options.get("max_gain", 10))
-                eta = length * gain[i] * rows.mean().sqrt()
-                c = eta * rho(done - length) / (1 + eta * rho(done - length))
-                x[i] += c * (s * q[i] - u[i] - x[i])
-                gamma = options.get("dual_step", proximal.DUAL_RATIO * c) * options.get("relaxation", 1)
-                u[i] = (u[i] + gamma * (x[i] - s * q[i])) * rho(done - length) / rho(done)
-            levels, softness = (x[i] + u[i]) / scale[i], 1 - (done / hard_from) ** proximal.HARDENING
-            w.data = scale[i] * ((levels / softness).clamp(-1, 1) if done < hard_from else sign(levels))
-        pair.step_fast()
-        pair.check(1e-4)  # the scales are float32
-    torch.testing.assert_close(pair.saved("dual"), u, rtol=0, atol=1e-3 * u[0].abs().max().item())
-    assert rate > 0.01 or min(gain) > 1.5

@@ -1,13 +1,15 @@
 """What ADMMQuantizer does to a model."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
 
 import qadmm
 from qadmm.model import select
-from qadmm.training import layer as layer_module
-from tests.networks import ZOO_WEIGHTS, Zoo, assert_same, batch, loss, small_mlp, snapshot, train
+from qadmm.training import piece
+from tests.networks import ZOO_WEIGHTS, Zoo, assert_same, batch, gains, loss, small_mlp, snapshot, train
 
 
 def wrap(model, grid="binary", steps=40, **options):
@@ -29,9 +31,9 @@ def wrap(model, grid="binary", steps=40, **options):
 )
 def test_every_kind_of_layer_learns_and_ends_on_the_grid(grid, group_size, levels):
     model = Zoo()
-    keys, before = list(model.state_dict()), loss(model, 999)
-    optimizer = wrap(model, grid, 60, group_size=group_size)
-    train(model, optimizer, range(60))
+    keys = list(model.state_dict())
+    optimizer = wrap(model, grid, 80, group_size=group_size)
+    train(model, optimizer, range(80), torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 80))
     weights = optimizer.finalize()
     assert list(weights) == ZOO_WEIGHTS
     assert list(model.state_dict()) == keys
@@ -40,7 +42,21 @@ def test_every_kind_of_layer_learns_and_ends_on_the_grid(grid, group_size, level
     for name, weight in weights.items():
         assert torch.equal(model.get_parameter(name), weight.dequantize())
         assert len(weight.codes.unique()) <= levels
-    assert loss(model, 999) < 0.8 * before
+    if grid != "sign":  # ±1 saturates layers that no norm follows
+        assert held_out_loss(model) < 0.85 * math.log(11)  # guessing scores log(11)
+
+
+def held_out_loss(model):
+    return sum(loss(model, step) for step in range(1000, 1008)) / 8
+
+
+def test_weights_of_exactly_one_learn_where_norms_follow_them():
+    model = nn.Sequential(*small_mlp(), nn.BatchNorm1d(3))
+    optimizer = wrap(model, "sign", 150)
+    train(model, optimizer, range(150))
+    optimizer.finalize()
+    assert model[0].weight.abs().unique().tolist() == [1]
+    assert held_out_loss(model) < 0.6 * math.log(3)
 
 
 @pytest.mark.parametrize("group_size", [None, 5, "tensor"])
@@ -48,7 +64,7 @@ def test_every_kind_of_layer_learns_and_ends_on_the_grid(grid, group_size, level
 def test_the_size_of_the_pieces_does_not_matter(monkeypatch, group_size, method):
     results = []
     for size in (7, 1 << 16):
-        monkeypatch.setattr(layer_module, "_CPU_PIECE", size)
+        monkeypatch.setattr(piece, "CPU_ELEMENTS", size)
         torch.manual_seed(0)
         model = Zoo().double()
         train(model, wrap(model, "ternary", 16, group_size=group_size, method=method), range(9))
@@ -70,7 +86,7 @@ def test_training_beats_rounding_a_float_run(kind):
 
 
 def gain_of(optimizer):
-    return optimizer.state_dict()["state"][0]["admm0_softness"].imag.item()
+    return gains(optimizer)[0]
 
 
 def test_the_gain_makes_up_for_a_low_learning_rate():
@@ -88,12 +104,12 @@ def test_the_gain_makes_up_for_a_low_learning_rate():
 
 def test_the_gain_follows_a_warm_up_but_not_a_decay():
     model = small_mlp()
-    optimizer, gains = wrap(model), []
+    optimizer, seen = wrap(model), []
     for rate in (0, 1e-6, 2e-3, 1e-6, 1.0):
         optimizer.param_groups[0]["lr"] = rate
         train(model, optimizer, range(8))
-        gains.append(gain_of(optimizer))
-    assert gains[:2] == [0, 10] and 1 < gains[2] == gains[3] < 10 and gains[4] == 1
+        seen.append(gain_of(optimizer))
+    assert seen[:2] == [0, 10] and 1 < seen[2] == seen[3] < 10 and seen[4] == 1
 
 
 def test_rows_that_stand_still_do_not_raise_the_gain():

@@ -14,10 +14,11 @@ from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, se
 from torch.optim import lr_scheduler
 
 import qadmm
-from tests.networks import assert_same, loss, small_mlp, snapshot, train
+from tests.networks import assert_same, gains, loss, small_mlp, snapshot, train
 
 SETTINGS = [
     {},
+    {"compact_state": True, "grid": "int2", "group_size": 4},
     {"grid": "int3-zp", "group_size": 4},
     {"grid": qadmm.Codebook([-1, 0, 0.3, 1]), "penalty": "wohlberg"},
     {"method": "admm-q", "penalty": "he"},
@@ -82,21 +83,25 @@ def test_a_released_checkpoint_still_resumes(version, distributed, tmp_path):
         _load_through_distributed_checkpoint(model, optimizer, saved["optimizer"], tmp_path)
     else:
         optimizer.load_state_dict(saved["optimizer"])
-    softness = optimizer.state_dict()["state"][0]["admm0_softness"]
-    assert softness.real == 1 and (softness.imag == 1 if version == 1 else softness.imag > 2)
+    stored = saved["optimizer"]["state"][0]["admm0_softness"]
+    assert gains(optimizer)[0] == (1 if version == 1 else stored.imag.item()) and (version == 1 or stored.imag > 2)
     with optimizer.quantized():
         assert_same(model, saved["quantized"])
     train(model, optimizer, range(10, 24))
     assert optimizer.diagnostics().grid_distance < 1e-6
 
 
-def test_a_state_dict_still_loads_after_a_cast_to_float():
+def test_a_cast_of_the_state_dict_keeps_the_gain():
     model, optimizer = build(rate=0.002)
     train(model, optimizer, range(10))
-    packed = copy.deepcopy(optimizer.state_dict())
-    packed["state"] = {key: {k: v.real.float() for k, v in entry.items()} for key, entry in packed["state"].items()}
-    optimizer.load_state_dict(packed)
-    assert optimizer.state_dict()["state"][0]["admm0_softness"] == 1 + 1j
+    packed, resumed = copy.deepcopy(optimizer.state_dict()), build(rate=0.002)
+    packed["state"] = {key: {k: v.float() for k, v in entry.items()} for key, entry in packed["state"].items()}
+    resumed[0].load_state_dict(model.state_dict())
+    resumed[1].load_state_dict(packed)
+    assert gains(resumed[1]) == gains(optimizer) and min(gains(optimizer)) > 1
+    train(model, optimizer, range(10, 24))
+    train(*resumed, range(10, 24))
+    assert_same(resumed[0], model.state_dict())
 
 
 def test_a_state_dict_has_only_tensors_and_numbers_in_the_two_usual_keys():
@@ -224,7 +229,7 @@ def test_state_stays_on_the_gpu_and_a_step_never_waits_for_it(options):
     assert len(tensors) > 4 and {tensor.device.type for tensor in tensors} == {"cuda"}
 
 
-@pytest.mark.parametrize("options", SETTINGS[:1] + SETTINGS[3:], ids=str)
+@pytest.mark.parametrize("options", SETTINGS[:1] + SETTINGS[4:], ids=str)
 def test_state_is_at_most_nine_and_a_half_bytes_a_weight(options):
     model = nn.Linear(256, 64)
     optimizer = qadmm.ADMMQuantizer(model, torch.optim.SGD(model.parameters()), "binary", 10, **options)

@@ -10,7 +10,8 @@ from qadmm.admm.blocks import BlockRule, CyclicBlocks
 from qadmm.distributed import in_job, local
 from qadmm.errors import QadmmError, unknown
 from qadmm.model import GridSpec
-from qadmm.training.consensus_run import DEFAULTS, ConsensusRun
+from qadmm.training.consensus.methods import LOCAL_METHODS
+from qadmm.training.consensus.run import ConsensusRun
 from qadmm.training.options import Options
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import GroupSize
@@ -31,6 +32,26 @@ class ConsensusQuantizer(ADMMQuantizer):
         dual_step: The length of the dual step, as a multiple of ρ. 0 turns the dual off.
         blocks: Who takes part in a round: `qadmm.admm.RandomBlocks` or `CyclicBlocks`. The default is everyone.
         group: The process group. With FSDP2 inside each replica, it holds one rank of each.
+
+    Raises:
+        QadmmError: On every rank, if their settings differ, or if DDP or FSDP2 joins them already. Also as
+            ADMMQuantizer does.
+
+    Example:
+        A job of one process. Under torchrun, `init_process_group()` needs no arguments.
+
+        >>> import torch, qadmm
+        >>> torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+        >>> model, inputs = nn.Linear(8, 2), torch.randn(16, 8)
+        >>> base = torch.optim.Adam(model.parameters())
+        >>> optimizer = qadmm.ConsensusQuantizer(model, base, "binary", total_steps=8, round_length=4)
+        >>> for _ in range(8):
+        ...     optimizer.zero_grad()
+        ...     model(inputs).square().mean().backward()
+        ...     _ = optimizer.step()
+        >>> optimizer.finalize()["weight"].codes.unique().tolist()
+        [-1, 1]
+        >>> torch.distributed.destroy_process_group()
     """
 
     # GradScaler then calls step() after an overflow too. A rank that missed a call would leave the others waiting.
@@ -54,8 +75,8 @@ class ConsensusQuantizer(ADMMQuantizer):
         group: Any = None,
     ) -> None:
         self._wrap(optimizer)
-        if method not in DEFAULTS:
-            raise unknown("method", method, DEFAULTS)
+        if method not in LOCAL_METHODS:
+            raise unknown("method", method, LOCAL_METHODS)
         if not isinstance(blocks, BlockRule | None):
             raise QadmmError(f"blocks must be a qadmm.admm.RandomBlocks or CyclicBlocks, not {blocks!r}.")
         rounds = Options("admm-q", total_steps, penalty, dual_step, round_length=round_length)
@@ -63,19 +84,20 @@ class ConsensusQuantizer(ADMMQuantizer):
             raise QadmmError("Consensus training needs a round_length, and a number or a function as its penalty.")
         if not in_job():
             raise QadmmError("Consensus training needs torch.distributed. Call init_process_group() first.")
-        self._run = ConsensusRun(model, optimizer, grid, group_size, method, rounds, blocks or CyclicBlocks(), group)
-        self._run.begin(calibration, False)
+        run = ConsensusRun(
+            model, optimizer, grid, group_size, LOCAL_METHODS[method], rounds, blocks or CyclicBlocks(), group
+        )
+        self._begin(run, calibration, False)
 
     @property
     def active(self) -> bool:
         """Whether this rank takes part in the present round. If not, it needs no gradient, but still calls `step`."""
         return self._run.active
 
-    def _advance(self) -> None:
+    def _step_run(self, closure: Callable[[], Any] | None) -> Any:
         if getattr(self, "found_inf", 0):
-            self._run.skip()
-            return
+            return self._run.step(None, skip=True)
         if (scale := getattr(self, "grad_scale", None)) is not None:
             for parameter in (p for group in self.param_groups for p in group["params"] if p.grad is not None):
                 local(parameter.grad).div_(scale.to(parameter.device))
-        self._run.step(None)
+        return self._run.step(closure)

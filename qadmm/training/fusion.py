@@ -1,0 +1,67 @@
+"""Runs the step's arithmetic as it is written, or compiled into one kernel for each function."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_VARIANTS = 256
+"""A function is compiled once for each grid, dtype and kind of grouping. torch's own limit is 8."""
+
+
+class Fusion:
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+        self._ready: set[torch.device] = set()
+
+    def prepare(self, devices: set[torch.device]) -> None:
+        """Turn fusion off, with a warning, unless torch.compile can build a kernel for each device."""
+        for device in devices - self._ready:
+            if self.enabled and (fault := _compiler_fault(device)):
+                self.enabled = False
+                warnings.warn(
+                    f"fused=True needs a compiler for {device.type}: a C++ compiler on a CPU, Triton on a GPU. "
+                    f"The step runs eagerly instead. torch.compile said: {fault}",
+                    stacklevel=2,
+                )
+            self._ready.add(device)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which to call `run`."""
+        if not self.enabled:
+            return contextlib.nullcontext()
+        return torch._dynamo.config.patch(
+            recompile_limit=_VARIANTS, accumulated_recompile_limit=_VARIANTS, specialize_float=True, specialize_int=True
+        )
+
+    def run(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        return _compiled(function)(*map(_unviewed, args), **kwargs) if self.enabled else function(*args, **kwargs)
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, dynamic=True, fullgraph=True)
+
+
+def _unviewed(value: Any) -> Any:
+    """torch.compile also specialises on the tensor that an argument is a view of. A detached one has none."""
+    return value.detach() if isinstance(value, Tensor) and value._is_view() else value
+
+
+def _probe(values: Tensor) -> Tensor:
+    return values * 2 + 1
+
+
+def _compiler_fault(device: torch.device) -> str | None:
+    try:
+        _compiled(_probe)(torch.zeros(8, device=device))
+    except Exception as error:  # each backend and platform has errors of its own
+        return next(iter(str(error).strip().splitlines()), type(error).__name__)
+    return None

@@ -1,0 +1,24 @@
+"""The training methods. Each has a typed state, and works on stacks of layers around the base optimizer's step."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qadmm.training.methods.base import Method
+from qadmm.training.methods.baselines import BinaryConnect, ProjectedGradient, RoundAtEnd
+from qadmm.training.methods.classic import Classic
+from qadmm.training.methods.proximal import Proximal
+from qadmm.training.options import Options
+
+_METHODS: dict[str, Callable[[Options], Method[Any]]] = {
+    "proximal": Proximal,
+    "admm-q": Classic,
+    "admm-r": Classic,
+    "admm-s": Classic,
+    "pgd": ProjectedGradient,
+    "gd-proj": RoundAtEnd,
+    "binary-connect": BinaryConnect,
+}
+
+
+def make_method(options: Options) -> Method[Any]:
+    return _METHODS[options.method](options)

@@ -1,0 +1,112 @@
+"""Puts the discrete weights into the model, and takes them out again."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qadmm.distributed import assign, local, reshard
+from qadmm.errors import listed
+from qadmm.model import check_finite, model_weights
+from qadmm.model.naming import unwrapped
+from qadmm.training.batch_norm import refresh_batch_norm_over
+from qadmm.training.layer import Layer
+from qadmm.training.run import TrainingRun
+from qadmm.weights import ModelWeights
+
+
+class Swap:
+    def __init__(self, run: TrainingRun) -> None:
+        self.run = run
+        self.held: list[Tensor] = []
+        """Inside quantized(), what the swapped tensors held before: the point that training goes on from."""
+        self._pending: list[tuple[Tensor, Tensor]] = []
+        self._hook: Any = None
+
+    @contextmanager
+    def restoring(self, *, only_on_error: bool = False, also: Iterable[Tensor] = ()) -> Iterator[None]:
+        """Restore the weights and buffers on exit, and `also` these tensors."""
+        run = self.run
+        run.follow()
+        run.refuse_stale()
+        self.cancel_pending()
+        swapped = run.swapped_tensors(run.layers)
+        known = set(map(id, swapped))
+        tensors = [*swapped, *(other for other in (*run.model.buffers(), *also) if id(other) not in known)]
+        saved = [tensor.detach().clone() for tensor in tensors]
+        restore, outer = True, self.held
+        self.held = outer or ([] if only_on_error else saved[: len(swapped)])
+        try:
+            yield
+            restore = not only_on_error
+        finally:
+            self.held = outer
+            for tensor, old in zip(tensors, saved, strict=True) if restore else ():
+                assign(tensor, old)
+            self.refresh_caches()
+
+    @torch.no_grad()
+    def install(self, batches: Iterable[Any] | None, *, warn: bool = False) -> ModelWeights:
+        """Write the discrete weights to the model. `warn` says where they may not be what the user has validated."""
+        run = self.run
+        self.check_finite({layer: [] for layer in run.layers})
+        found, states = run.results(), run.states()
+        kept = [layer for layer in states if not found[layer].is_replaced]
+        self.check_finite({layer: [tensor for _, tensor in states[layer].tensors()] for layer in kept})
+        if warn:
+            replaced = any(result.is_replaced for result in found.values())
+            self._warn([layer.name for layer, result in found.items() if result.is_off_grid], replaced)
+        run.install_floats(found)
+        for layer, result in found.items():
+            assign(layer.parameter, result.weight.dequantize())
+        self.refresh_caches()
+        if batches is not None:
+            refresh_batch_norm_over(run.model, batches, run.peers())
+        weights = {layer.name: result.weight for layer, result in found.items()}
+        return model_weights(run.model, weights, trained=run.trained, rounded=weights.keys() - run.calibrated)
+
+    def check_finite(self, tensors: dict[Layer, list[Tensor]]) -> None:
+        """Check each layer's tensors, or without any its parameter. All processes raise together."""
+        sums = []
+        for layer, parts in tensors.items():
+            floats = [part for part in parts or [local(layer.parameter)] if part.is_floating_point()]
+            sums.append((layer.name, layer.shard.add_up(torch.stack([part.mul(0).sum().float() for part in floats]))))
+        check_finite(sums)
+
+    def keep_through_next_load(self, tensors: Sequence[Tensor]) -> None:
+        """Put the tensors' present values back after the model's next load_state_dict, which may follow ours."""
+        self._pending = [(tensor, tensor.detach().clone()) for tensor in tensors]
+        self._hook = unwrapped(self.run.model).register_load_state_dict_post_hook(self._put_back)
+
+    def cancel_pending(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+        self._pending, self._hook = [], None
+
+    def refresh_caches(self) -> None:
+        """Drop the copies of the weights that FSDP2 and autocast keep."""
+        reshard(self.run.model)
+        torch.clear_autocast_cache()
+
+    def _put_back(self, *_: Any) -> None:
+        while self._pending:
+            assign(*self._pending.pop())
+
+    def _warn(self, off_grid: list[str], replaced: bool) -> None:
+        run = self.run
+        if off_grid:
+            warnings.warn(
+                f"{listed(off_grid, 3)} held values that are not on the grid and not the last step's, such as an "
+                "average or a checkpoint from outside quantized(). They were rounded, so validate the model again. To "
+                "keep a model exactly as validated, copy its state_dict inside `with optimizer.quantized():`.",
+                stacklevel=5,
+            )
+        elif 0 < run.steps < run.method.settled_at and not replaced:
+            warnings.warn(
+                f"Only {run.steps} of {run.options.total_steps} steps are done, and training has not seen discrete "
+                "weights yet. The model is put on the grid, but a run with the right total_steps is more accurate.",
+                stacklevel=5,
+            )
