@@ -34,13 +34,14 @@ class Float16(ScaleFormat):
     def bits(self, grid: Grid) -> float:
         return 16 * (1 + grid.has_offsets)
 
-    def nearest(self, scales: Scales) -> Scales:
-        scale = self._round_scale(scales.scale)
+    def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
+        old_scale, _, old_offset = (None, None, None) if current is None else current.parts
+        scale = self._round_scale(scales.scale, old_scale)
         if scales.offset is None:
             return Scales(scale)
         # The offset makes up for the change of the scale, so that the middle of the levels stays in place.
-        middle = self.grid.bounds[1] / 2
-        return Scales(scale, offset=self._round_offset(scales.offset + (scales.scale - scale) * middle))
+        offset = scales.offset + (scales.scale - scale) * (self.grid.bounds[1] / 2)
+        return Scales(scale, offset=self._round_offset(offset, old_offset))
 
     def sums(self, values: Tensor, levels: Tensor, sum_groups: SumGroups, importance: Tensor | None = None) -> Tensor:
         products = super().sums(values, levels, sum_groups, importance)
@@ -58,7 +59,8 @@ class Float16(ScaleFormat):
         overlap, energy = sums[0], sums[1]
         # A scale keeps its sign, since the levels were chosen for it.
         keeps_sign = overlap.sign() * old.scale.sign() >= 0 if self.grid.signed_scales else overlap > 0
-        return Scales(torch.where(keeps_sign & (overlap != 0), overlap / energy.clamp_min(TINY), old.scale))
+        scale = torch.where(keeps_sign & (overlap != 0), overlap / energy.clamp_min(TINY), old.scale)
+        return Scales(self._round_scale(scale, old.scale, energy))
 
     def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
         return dict.fromkeys(("scales", "offsets")[: 1 + grid.has_offsets], (torch.float16, (channels, groups)))
@@ -79,13 +81,14 @@ class Float16(ScaleFormat):
         scale = torch.where(decided, covariance / variance.clamp_min(TINY), old_scale)
         if self.grid.scale_type == "two-level":  # its offsets are at most 0
             scale = torch.where(decided & (mean_value > scale * mean_level), overlap / energy.clamp_min(TINY), scale)
-        scale = self._round_scale(scale)
-        return Scales(scale, offset=torch.where(total > 0, mean_value - scale * mean_level, old_offset))
+        scale = self._round_scale(scale, old_scale, variance)
+        offset = torch.where(total > 0, mean_value - scale * mean_level, old_offset)
+        return Scales(scale, offset=self._round_offset(offset, old_offset, total))
 
-    def _round_scale(self, scale: Tensor) -> Tensor:
+    def _round_scale(self, scale: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
         return nearest_float16(scale)
 
-    def _round_offset(self, offset: Tensor) -> Tensor:
+    def _round_offset(self, offset: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
         return nearest_float16(offset)
 
 
@@ -135,11 +138,11 @@ class TwoLevel(Float16):
             return Scales(scale)
         return Scales(scale, offset=-self.multiples.unpack(parts["offset_units"], parts["offset_multipliers"]))
 
-    def _round_scale(self, scale: Tensor) -> Tensor:
-        return self.multiples.nearest(scale, keep_nonzero=True)
+    def _round_scale(self, scale: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
+        return self.multiples.nearest(scale, current, importance, keep_nonzero=True)
 
-    def _round_offset(self, offset: Tensor) -> Tensor:
-        return -self.multiples.nearest(-offset)
+    def _round_offset(self, offset: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
+        return -self.multiples.nearest(-offset, None if current is None else -current, importance)
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,7 @@ class PowerOfTwo(ScaleFormat):
     def bits(self, grid: Grid) -> float:
         return 8
 
-    def nearest(self, scales: Scales) -> Scales:
+    def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         return Scales(nearest_power_of_two(scales.scale))
 
     def fit(self, grid: Grid, groups: Tensor) -> Scales:

@@ -87,7 +87,8 @@ def check_on_grid(tensors: Mapping[str, Tensor], weights: Mapping[str, Quantized
     if stale := [name for name, weight in weights.items() if not _holds(tensors[name], weight)]:
         raise QadmmError(
             f"The model no longer matches its quantized weights at {listed(stale)}. "
-            "If it was trained further, call finalize() again and pass the result."
+            "Call finalize() again, which keeps the weights that the model holds now, and pass its result. "
+            "For a copy such as an average, first load its state_dict into the model that was trained."
         )
 
 

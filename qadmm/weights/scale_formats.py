@@ -26,8 +26,11 @@ class ScaleFormat:
         """The stored bits for each group."""
         return 32 + 8 * grid.has_zero_points
 
-    def nearest(self, scales: Scales) -> Scales:
-        """The scales that this format can hold and that are nearest to the given ones."""
+    def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
+        """The scales that this format can hold and that are nearest to the given ones.
+
+        Give the `current` scales if these are a step away from them. Where groups share a unit, it then stays put.
+        """
         return scales
 
     def fit(self, grid: Grid, groups: Tensor) -> Scales:

@@ -68,9 +68,31 @@ class Multiples:
             unit, multipliers = unit * direction, multipliers * direction
         return unit, multipliers.clamp(low, high)
 
-    def nearest(self, values: Tensor, keep_nonzero: bool = False) -> Tensor:
+    def nearest(
+        self, values: Tensor, current: Tensor | None, importance: Tensor | float, keep_nonzero: bool = False
+    ) -> Tensor:
+        """Round the values. A block keeps the unit of the `current` ones, unless a new unit lowers its squared error.
+
+        Otherwise each small move of a block's largest value would shift all the others.
+        """
         unit, multipliers = self.split(values, keep_nonzero)
-        return (unit * multipliers).view(values.shape)
+        fresh = (unit * multipliers).view(values.shape)
+        if current is None:
+            return fresh
+        kept = self._under_unit_of(current, values, keep_nonzero)
+        gain = (
+            ((kept - values).square() - (fresh - values).square()).mul(importance).reshape(-1, self.count).sum(1, True)
+        )
+        return torch.where(gain > 0, fresh.view(-1, self.count), kept.view(-1, self.count)).view(values.shape)
+
+    def _under_unit_of(self, current: Tensor, values: Tensor, keep_nonzero: bool) -> Tensor:
+        """Round the values to the units of `current`. One largest value in each block stays, to determine the unit."""
+        unit, old = self.split(current)
+        ratios = values.float().reshape(-1, self.count) / unit.abs().clamp_min(2.0**-24) * unit.sign()
+        sizes = ratios.abs().round()
+        new = ((sizes.clamp_min(1) if keep_nonzero else sizes) * ratios.sign()).clamp(*self.bounds)
+        peak = old.abs().argmax(1, keepdim=True)
+        return (unit * new.scatter(1, peak, old.gather(1, peak))).view(values.shape)
 
     def neighbours(self, values: Tensor) -> list[Tensor]:
         """The values, then those a unit below and above. A block's largest stays, since it determines the unit."""

@@ -178,3 +178,17 @@ def test_a_layout_that_does_not_fit_is_refused():
 def test_json_and_pickle(name):
     scheme = scheme_of(name)
     assert Scheme.from_json(scheme.to_json()) == pickle.loads(pickle.dumps(scheme)) == scheme
+
+
+@pytest.mark.parametrize("name", ["q2_k", "q3_k", "q4_k", "q6_k"])
+def test_a_step_of_the_largest_scale_leaves_the_others_but_a_common_one_moves_all(name):
+    scheme = scheme_of(name, 200, 256)
+    nearest, current = scheme.scale_format.nearest, scheme.fit(torch.randn(200, 256))
+    is_largest = current.scale.abs() == current.scale.abs().amax(1, keepdim=True)
+    alone = is_largest.sum(1) == 1
+    stepped = Scales(current.scale * (1 + 0.002 * is_largest), None, current.offset)
+    assert torch.equal(nearest(stepped, current).scale[alone], current.scale[alone])
+    assert not torch.equal(nearest(stepped).scale[alone], current.scale[alone])
+    assert same(nearest(current.map(lambda part: 2 * part), current), current.map(lambda part: 2 * part))
+    anywhere = nearest(random_scales(scheme), nearest(random_scales(scheme)))
+    assert same(scheme.unpack_scales(scheme.pack_scales(anywhere)), anywhere)
