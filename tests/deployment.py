@@ -4,8 +4,11 @@ import pytest
 import torch
 from torch import nn
 
+import qadmm
 from qadmm.model import select
 from qadmm.weights import QuantizedWeight
+
+MODES = [torch.no_grad, torch.inference_mode, torch.enable_grad]
 
 
 def finalized(model, grid="int4", group_size=None):
@@ -15,6 +18,17 @@ def finalized(model, grid="int4", group_size=None):
         weights[target.name] = QuantizedWeight.nearest(target.parameter, target.grid, target.layout)
         target.parameter.data.copy_(weights[target.name].dequantize())
     return weights
+
+
+def pair(build, path, grid="int4", group_size=None, **options):
+    """A finalized model, and a fresh one loaded packed from its file."""
+    model = build()
+    qadmm.save(model, finalized(model, grid, group_size), path)
+    return model, qadmm.load(build(), path, packed=True, **options).eval()
+
+
+def paths(model):
+    return [layer.path for layer in qadmm.packed_layers(model).values()]
 
 
 def error(actual, expected):

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.formats.packed_file import PackedFile
-from qadmm.model.naming import plain_modules
+from qadmm.model.naming import lineages
+from qadmm.model.roles import Site
+from qadmm.runtime.kernels import Policy, Use
 from qadmm.runtime.meta import unsaved_buffers
-from qadmm.runtime.tensor import PackedWeight, RecurrentWeight
+from qadmm.runtime.tensor import AttentionWeight, PackedWeight, RecurrentWeight
+
+_LARGE_MODEL = 1 << 22  # weights. As floats, fewer take less memory than importing onnxruntime does
 
 
 @dataclass
@@ -17,20 +21,22 @@ class _Slot:
 
     tensor: Tensor
     names: list[str] = field(default_factory=list)
-    owners: list[tuple[nn.Module, str]] = field(default_factory=list)
+    sites: list[Site] = field(default_factory=list)
 
 
-def fill(model: nn.Module, contents: PackedFile, packed: bool, exact: bool) -> None:
+def fill(model: nn.Module, contents: PackedFile, packed: bool, exact: bool, kernel: str | None = None) -> None:
     """Copy into the tensors that can take their values, and replace the others. What can fail comes first."""
     replacements = unsaved_buffers(model) if packed else []
     slots, copies = _slots(model), []
     was_packed = any(isinstance(slot.tensor, PackedWeight) for slot in slots)
+    lean = sum(weight.codes.numel() for weight in contents.weights.values()) < _LARGE_MODEL
+    policy = Policy("exact mode" if exact else None, kernel=kernel, lean=lean) if packed else None
     for slot in slots:
-        new = _replacement(slot, contents, packed, exact)
+        new = _replacement(slot, contents, policy)
         if new is None:
             copies.append(slot)
         else:
-            replacements += [(module, attribute, new) for module, attribute in slot.owners]
+            replacements += [(site.module, site.attribute, new) for site in slot.sites]
     with torch.no_grad():
         for slot in copies:
             slot.tensor.copy_(contents.value(slot.names[0]))
@@ -44,24 +50,28 @@ def fill(model: nn.Module, contents: PackedFile, packed: bool, exact: bool) -> N
 
 def _slots(model: nn.Module) -> list[_Slot]:
     slots: dict[int, _Slot] = {}
-    for prefix, module in plain_modules(model):
+    for prefix, lineage in lineages((("", model),)):
+        module = lineage[-1][1]
         for attribute, tensor in (*module._parameters.items(), *module._buffers.items()):
             if tensor is not None and attribute not in module._non_persistent_buffers_set:
                 slot = slots.setdefault(id(tensor), _Slot(tensor))
                 slot.names.append(prefix + attribute)
-                slot.owners.append((module, attribute))
+                slot.sites.append(Site(tensor, attribute, lineage))
     return list(slots.values())
 
 
-def _replacement(slot: _Slot, contents: PackedFile, packed: bool, exact: bool) -> Tensor | None:
+def _replacement(slot: _Slot, contents: PackedFile, policy: Policy | None) -> Tensor | None:
+    """The tensor that takes the slot's place, or None to copy into it. Without a `policy` nothing is packed."""
     old, stored = slot.tensor, [contents.aliases.get(name, name) for name in slot.names]
-    device = "cpu" if old.is_meta else old.device
+    device = torch.device("cpu") if old.is_meta else old.device
     name = next((name for name in stored if name in contents.weights), None)
-    rewritten = any(getattr(module, "max_norm", None) for module, _ in slot.owners)  # by an embedding, as it runs
-    if packed and name is not None and not rewritten:
-        kind = RecurrentWeight if any(isinstance(module, nn.RNNBase) for module, _ in slot.owners) else PackedWeight
-        obstacle = "exact mode" if exact else None if _is_linear(slot) else "not a linear layer"
-        new = kind.pack(contents.weights[name], contents.dtypes[name], old.dtype, obstacle).to(device)
+    rewritten = any(getattr(site.module, "max_norm", None) for site in slot.sites)  # by an embedding, as it runs
+    new: Tensor
+    if policy is not None and name is not None and not rewritten:
+        use = _use(slot)
+        obstacle = policy.obstacle or ("not a linear layer" if use is None else None)
+        policy = Policy(obstacle, use or "reads", policy.kernel, policy.lean)
+        new = _kind(slot).pack(contents.weights[name], contents.dtypes[name], old.dtype, policy, device)
     elif old.is_meta or isinstance(old, PackedWeight):
         new = contents.value(stored[0]).to(device, old.dtype, copy=True)
     else:
@@ -69,9 +79,27 @@ def _replacement(slot: _Slot, contents: PackedFile, packed: bool, exact: bool) -
     return nn.Parameter(new, requires_grad=False) if isinstance(old, nn.Parameter) else new
 
 
-def _is_linear(slot: _Slot) -> bool:
-    def multiplies(module: nn.Module, attribute: str) -> bool:
-        is_conv1d = type(module).__name__ == "Conv1D" and hasattr(module, "nf")  # transformers' transposed Linear
-        return attribute.endswith("weight") and (is_conv1d or isinstance(module, nn.Linear | nn.MultiheadAttention))
+def _kind(slot: _Slot) -> type[PackedWeight]:
+    if any(isinstance(site.module, nn.RNNBase) for site in slot.sites):
+        return RecurrentWeight
+    modules = (module for site in slot.sites for _, module in site.ancestors)
+    in_attention = any(isinstance(module, nn.MultiheadAttention | nn.TransformerEncoderLayer) for module in modules)
+    return AttentionWeight if in_attention else PackedWeight
 
-    return slot.tensor.dim() == 2 and any(multiplies(*owner) for owner in slot.owners)
+
+def _use(slot: _Slot) -> Use | None:
+    """How the weight's layers use it, or None if no matrix product is known to."""
+    uses = {_use_at(site) for site in slot.sites}
+    return "reads" if len(uses) > 1 else uses.pop()
+
+
+def _use_at(site: Site) -> Use | None:
+    module = site.module
+    if site.parameter.dim() == 2 and site.attribute.endswith("weight"):
+        is_conv1d = type(module).__name__ == "Conv1D" and hasattr(module, "nf")  # transformers' transposed Linear
+        if is_conv1d or type(module).forward in (nn.Linear.forward, nn.MultiheadAttention.forward):
+            return "whole"
+        if isinstance(module, nn.Linear | nn.MultiheadAttention):
+            return "reads"  # its own forward may do anything with the weight
+    is_stored_as_used = not isinstance(module, nn.utils.parametrize.ParametrizationList)
+    return "slices" if is_stored_as_used and site.role == "expert" and not site.attribute.endswith("_orig") else None

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.distributed import is_sharded, mesh_groups, refuse_sharded, reshard, together, whole
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, require, unknown
 from qadmm.files import PathLike
 from qadmm.formats import packed_file
 from qadmm.formats.packed_file import PackedFile
 from qadmm.model import check_finite, plain_state
 from qadmm.model.naming import plain_modules
+from qadmm.runtime.base import dequantized
 from qadmm.runtime.filling import fill
-from qadmm.runtime.tensor import dequantized
+from qadmm.runtime.kernels import KERNEL_NAMES
+from qadmm.runtime.kernels.nbits import libraries
+from qadmm.runtime.tensor import PackedWeight
 from qadmm.weights import QuantizedWeight, check_on_grid
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -23,8 +26,25 @@ Model = TypeVar("Model", bound=nn.Module)
 def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLike) -> None:
     """Write the codes and scales in `weights` and the model's other parameters and buffers to one file, atomically.
 
-    `weights` comes from `ADMMQuantizer.finalize` or `calibrate`, and must still match the model. Under FSDP2 all
-    processes must call this, and the first one writes.
+    One model always gives the same bytes. Under FSDP2 all processes must call this, and the first one writes.
+
+    Args:
+        model: The quantized model. Its packed weights are stored as their codes, even if `weights` is empty.
+        weights: What `ADMMQuantizer.finalize` or `calibrate` returned.
+        path: The file to write, by custom with the suffix `.safetensors`.
+
+    Raises:
+        QadmmError: If the model no longer holds exactly the values in `weights`, or a parameter is not finite.
+        OSError: If the file cannot be written. A file that was there stays as it was.
+
+    Example:
+        >>> import os, tempfile, qadmm
+        >>> model = torch.nn.Linear(64, 64)
+        >>> weights = qadmm.calibrate(model, [torch.randn(8, 64)], "int4", progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     qadmm.save(model, weights, f"{folder}/model.safetensors")
+        ...     os.path.getsize(f"{folder}/model.safetensors") < model.weight.nbytes / 4
+        True
     """
     contents, groups = pack_model(model, weights), mesh_groups(model.parameters())
     with together(groups):
@@ -32,13 +52,37 @@ def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLik
             packed_file.write(contents, path)
 
 
-def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = False) -> Model:
-    """Fill `model` from a file that `save` wrote, and return it. On any error the model is unchanged.
+def load(
+    model: Model, path: PathLike, *, packed: bool = False, exact: bool = False, kernel: str | None = None
+) -> Model:
+    """Fill `model` from a file that `save` wrote. On any error the model is unchanged.
 
-    With `packed`, the quantized weights stay low-bit in memory, the model is frozen, and it may be on the meta
-    device. Linear layers then run on integer kernels, which round their inputs and outputs to bfloat16. With `exact`
-    they dequantize on each use instead, as other layers do. `packed_layers` tells which path each weight took.
+    Args:
+        model: A model of the architecture that was saved. With `packed` it may be on the meta device.
+        path: The file.
+        packed: Keep the quantized weights low-bit in memory, and freeze the model. Each linear layer then runs on
+            the kernel that is fastest on this machine, which may round its inputs to bfloat16 or int8.
+        exact: With `packed`, have linear layers dequantize on each use instead, as other layers do.
+        kernel: With `packed`, allow only "torch", "fbgemm" or "onnxruntime". `packed_layers` tells what was chosen.
+
+    Returns:
+        `model` itself.
+
+    Raises:
+        QadmmError: If the file is missing, damaged, of a later version or of another architecture.
+
+    Example:
+        >>> import tempfile, qadmm
+        >>> model, inputs = torch.nn.Linear(64, 4), torch.randn(8, 64)
+        >>> weights = qadmm.calibrate(model, [inputs], "int4", progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     qadmm.save(model, weights, f"{folder}/model.safetensors")
+        ...     small = qadmm.load(torch.nn.Linear(64, 4), f"{folder}/model.safetensors", packed=True)
+        >>> torch.allclose(small(inputs), model(inputs), atol=0.05)
+        True
     """
+    if kernel is not None:
+        _check_kernel(kernel, packed and not exact)
     refuse_sharded(model, "load")
     with torch.device("cpu"):  # the caller may still be inside `with torch.device("meta")`
         contents = packed_file.read(path)
@@ -48,11 +92,21 @@ def load(model: Model, path: PathLike, *, packed: bool = False, exact: bool = Fa
             raise QadmmError(
                 "The model is on the meta device. Pass packed=True, or call model.to_empty(device=...) first."
             )
-        fill(model, contents, packed, exact)
+        fill(model, contents, packed, exact, kernel)
     for prefix, module in plain_modules(model):
         if f"{prefix}_extra_state" in state:
             module.set_extra_state(contents.value(f"{prefix}_extra_state"))
     return model
+
+
+def _check_kernel(kernel: str, uses_kernels: bool) -> None:
+    if kernel not in KERNEL_NAMES:
+        raise unknown("kernel", kernel, KERNEL_NAMES)
+    if not uses_kernels:
+        raise QadmmError(f"kernel={kernel!r} needs packed=True, and does not go with exact=True.")
+    if kernel == "onnxruntime" and not libraries():
+        for module in ("onnxruntime", "onnx"):
+            require(module, "onnx")
 
 
 class _Whole(dict[str, Tensor]):
@@ -73,13 +127,21 @@ def pack_model(
         raise QadmmError(f"A packed file holds only tensors, and {listed(odd)} is not one.")
     gathering = _Whole(state)
     check_on_grid(gathering, weights)
-    check_finite((name, gathering[name]) for name, value in state.items() if isinstance(value, nn.Parameter))
-    weights = {name: weights[name] for name in state if name in weights}  # the mapping's order is not the model's
-    stored = {id(state[name]): name for name in weights}
+    floats = (name for name, value in state.items() if not isinstance(value, PackedWeight))
+    check_finite((name, gathering[name]) for name in floats if isinstance(state[name], nn.Parameter))
+    stored = {id(state[name]): name for name in state if name in weights}
     aliases = {name: first for name, value in state.items() if (first := stored.setdefault(id(value), name)) != name}
-    tensors = {name: gathering[name] for name in state if name not in weights and name not in aliases}
-    dtypes = {name: state[name].dtype for name in weights}
-    return PackedFile(weights, dtypes, dequantized(tensors), aliases, notes or {})
+    codes, dtypes, tensors = {}, {}, {}
+    for name, value in state.items():
+        if name in aliases:
+            continue
+        if name in weights:
+            codes[name], dtypes[name] = weights[name], value.dtype
+        elif isinstance(value, PackedWeight) and value.is_whole:
+            codes[name], dtypes[name] = value.unpack(), value.packing.dtype
+        else:
+            tensors[name] = dequantized(gathering[name])
+    return PackedFile(codes, dtypes, tensors, aliases, notes or {})
 
 
 def check_architecture(state: Mapping[str, Tensor], contents: PackedFile, path: PathLike) -> None:

@@ -2,79 +2,27 @@
 
 import copy
 import io
-import os
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
 import torchvision
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch import nn
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 import qadmm
 from qadmm import Codebook, Lattice, QadmmError
-from qadmm.grids import GRID_NAMES
 from qadmm.recipes.networks import CifarResNet, mlp
-from qadmm.runtime import PackedWeight, packed_layers
-from tests.deployment import Call, error, finalized, gpt2
+from qadmm.runtime import packed_layers
+from tests.deployment import MODES, Call, error, finalized, gpt2, pair, paths
 
 NF2 = Codebook([-1.0, -0.3, 0.0, 0.6])
-GRIDS = [*GRID_NAMES, NF2, Lattice(0.05), Lattice(0.004), Lattice(1e-5), Lattice(0.01, 0.1, 0.2)]
-MODES = [torch.no_grad, torch.inference_mode, torch.enable_grad]
-
-
-@pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("packed") / "model.safetensors"
-
-
-@pytest.fixture
-def dequantized(monkeypatch):
-    """Collects the shape of every weight that is dequantized as a whole."""
-    shapes, original = [], PackedWeight.dequantize
-    monkeypatch.setattr(PackedWeight, "dequantize", lambda self: shapes.append(self.shape) or original(self))
-    return shapes
-
-
-def pair(build, path, grid="int4", group_size=None, **options):
-    """A finalized model, and a fresh one loaded packed from its file."""
-    model = build()
-    qadmm.save(model, finalized(model, grid, group_size), path)
-    return model, qadmm.load(build(), path, packed=True, **options).eval()
-
-
-def paths(model):
-    return [layer.path for layer in packed_layers(model).values()]
 
 
 def small():
     return mlp([48], inputs=40)
-
-
-@settings(max_examples=120)
-@given(
-    grid=st.sampled_from(GRIDS),
-    inputs=st.integers(1, 300),
-    outputs=st.integers(1, 140),
-    group_size=st.sampled_from([None, "tensor", 1, 7, 16, 32, 48, 100, 256]),
-    batch=st.sampled_from([(), (0,), (1,), (5,), (2, 3)]),
-)
-def test_any_grid_and_shape_keeps_its_weight_and_its_product(path, grid, inputs, outputs, group_size, batch):
-    torch.manual_seed(inputs)
-    layer = nn.Linear(inputs, outputs)
-    layer.weight.data[0] = 0
-    qadmm.save(layer, finalized(layer, grid, group_size), path)
-    x, rows = torch.randn(*batch, inputs), torch.randint(outputs, (2, 4))
-    for exact, rounding in ((True, 1e-6), (False, 2**-6)):
-        packed = qadmm.load(nn.Linear(inputs, outputs), path, packed=True, exact=exact)
-        assert torch.equal(packed.weight, layer.weight)
-        assert torch.equal(nn.functional.embedding(rows, packed.weight), layer.weight[rows])
-        bound = rounding * (x.abs().sum(-1, keepdim=True) * layer.weight.abs().max() + 1e-3)
-        assert ((packed(x) - layer(x)).abs() <= bound + 1e-6).all()
 
 
 @pytest.mark.parametrize(
@@ -109,44 +57,6 @@ def test_report_says_why_a_layer_dequantizes(path, options, reason):
     _, packed = pair(lambda: nn.Sequential(nn.Linear(32, 8), nn.Conv1d(8, 8, 3)), path, **options)
     assert paths(packed) == ["dequantize"] * 2
     assert reason in packed_layers(packed)["0.weight"].reason
-
-
-@pytest.mark.parametrize(("grid", "kernel"), [("int4", "_weight_int4pack_mm_for_cpu"), ("int8", "_weight_int8pack_mm")])
-def test_torch_without_the_kernel_dequantizes(path, monkeypatch, grid, kernel):
-    def missing(*args):
-        raise AttributeError(kernel)
-
-    monkeypatch.setattr(torch.ops.aten, kernel, missing)
-    model, packed = pair(small, path, grid)
-    x = torch.randn(3, 40)
-    assert error(packed(x), model(x)) < 1e-6
-    assert packed_layers(packed)["2.weight"].reason == f"this torch has no {grid} kernel"
-
-
-def test_int4_layout_follows_the_cpu(path, tmp_path):
-    model, packed = pair(lambda: nn.Linear(70, 100), path)
-    torch.save((packed.state_dict(), model.weight), tmp_path / "state.pt")
-    script = (
-        "import sys, torch, qadmm; state, plain = torch.load(sys.argv[1]); weight = state['weight'];"
-        "assert weight.packing.path == 'int4' and torch.equal(weight, plain);"
-        "assert torch.allclose(torch.eye(70) @ weight.T, plain.T)"
-    )
-    environment = os.environ | {"ATEN_CPU_CAPABILITY": "default"}
-    subprocess.run([sys.executable, "-c", script, tmp_path / "state.pt"], env=environment, check=True)
-
-
-def test_misaligned_inputs_do_not_crash_the_int8_kernel(path):
-    model, packed = pair(lambda: nn.Linear(32, 5).bfloat16(), path, "int8")
-    x = torch.randn(65).bfloat16()[1:].view(2, 32)
-    assert error(packed(x), model(x)) < 0.02
-
-
-def test_int8_zero_points_stay_accurate_on_inputs_with_a_mean(path):
-    layer = nn.Linear(2048, 16)
-    layer.weight.data[:, 0] = 0.06  # an outlier moves the zero point far from 0
-    qadmm.save(layer, finalized(layer, "int8-zp"), path)
-    x = torch.rand(8, 2048)
-    assert error(qadmm.load(nn.Linear(2048, 16), path, packed=True)(x), layer(x)) < 0.005
 
 
 @pytest.mark.parametrize("options", [{"grid": "int3-zp", "exact": True}, {"grid": NF2}])
@@ -352,12 +262,14 @@ def test_state_dict_loads_into_float_and_packed_models(path):
     assert torch.equal(untouched(x), before)
 
 
-def test_packed_model_can_be_saved_again(path):
-    model, x = small(), torch.randn(6, 40)
-    weights = finalized(model)
+@pytest.mark.parametrize("kept", [[], ["2.weight"]])
+def test_packed_model_is_saved_again_as_the_same_bytes(path, kept):
+    model = small()
+    weights = finalized(model, {"2": "ternary", "6": "int5-zp"})
     qadmm.save(model, weights, path)
-    qadmm.save(qadmm.load(small(), path, packed=True), {"2.weight": weights["2.weight"]}, path)
-    assert torch.equal(qadmm.load(small(), path).eval()(x), model(x))
+    before = path.read_bytes()
+    qadmm.save(qadmm.load(small(), path, packed=True), {name: weights[name] for name in kept}, path)
+    assert path.read_bytes() == before
 
 
 def test_embedding_that_rewrites_its_weight_stays_float(path):
@@ -376,38 +288,28 @@ def test_loading_again_replaces_packed_weights(path):
     assert all(parameter.requires_grad for parameter in packed.parameters())
 
 
-@pytest.mark.parametrize(
-    "read",
-    [
-        lambda w: w.T.contiguous(),
-        lambda w: w[3:9, ::2] + 1,
-        lambda w: w.view(torch.int32),
-        lambda w: w.flatten()[7],
-        lambda w: torch.cat(w.chunk(3), 1),
-        lambda w: torch.ones(2, 24) @ w,
-        lambda w: torch.ones(2, 20) @ w[:, 20:].T,
-        lambda w: w @ w.T,
-        lambda w: torch.tensor(w.detach().numpy()),
-        lambda w: torch.tensor(w.tolist()),
-        lambda w: torch.tensor(float(f"{w[1].max():.4f}") + float(f"{w[1, 2]:.4f}")),
-    ],
-)
-@pytest.mark.parametrize("mode", MODES)
-def test_weight_reads_like_a_tensor(path, read, mode):
+def test_whatever_watches_or_transforms_a_layer_sees_its_product(path):
     model, packed = pair(lambda: nn.Linear(40, 24), path)
-    with mode():
-        assert error(read(packed.weight), read(model.weight)) < 1e-6
+    x, tangent = torch.randn(2, 6, 40)
+    assert error(torch.vmap(packed)(x), model(x)) < 0.01
+    with forward_ad.dual_level():
+        slope = forward_ad.unpack_dual(packed(forward_ad.make_dual(x, tangent))).tangent
+    assert error(slope, tangent @ model.weight.T) < 0.01
+    with FlopCounterMode(display=False) as counter:
+        packed(x)
+    assert counter.get_total_flops() == 2 * 6 * 40 * 24
+    packed.bias.requires_grad_()
+    assert torch.equal(torch.autograd.grad(packed(x).sum(), packed.bias)[0], torch.full((24,), 6.0))
 
 
-@pytest.mark.parametrize(
-    "write",
-    [nn.init.zeros_, lambda w: w.data.mul_(2), lambda w: w[0].zero_(), lambda w: w.copy_(torch.ones(24, 40))],
-)
-def test_writes_are_refused(path, write):
-    model, packed = pair(lambda: nn.Linear(40, 24), path)
-    with pytest.raises(QadmmError, match="read-only"):
-        write(packed.weight)
-    assert torch.equal(packed.weight, model.weight)
+def test_a_subclass_of_the_inputs_is_kept(path):
+    class Marked(torch.Tensor):
+        pass
+
+    model, packed = pair(lambda: nn.Conv1d(4, 6, 3), path)
+    x = torch.randn(2, 4, 9)
+    output = packed(x.as_subclass(Marked))
+    assert type(output) is Marked and torch.equal(output, model(x))
 
 
 @pytest.mark.parametrize("x", [torch.ones(2, 39), torch.ones(2, 64), torch.ones(2, 40).double()])

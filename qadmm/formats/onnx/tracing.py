@@ -11,11 +11,11 @@ import torch
 from onnxscript import ir
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
 from qadmm.errors import QadmmError
 from qadmm.model import named_tensors
 from qadmm.model.batches import evaluating
-from qadmm.runtime.tensor import PackedWeight, dequantized
 
 OPSET = 21  # the first with 4-bit integers and blocked DequantizeLinear
 
@@ -179,13 +179,13 @@ def _in_float32(model: nn.Module) -> Iterator[None]:
         for module in model.modules()
         for attribute, tensor in (*module._parameters.items(), *module._buffers.items())
         if tensor is not None and tensor.is_floating_point()
-        if isinstance(tensor, PackedWeight) or tensor.dtype != torch.float32
+        if is_traceable_wrapper_subclass(tensor) or tensor.dtype != torch.float32
     ]
     stand_ins: dict[int, Tensor] = {}
     try:
         for module, attribute, tensor in swapped:
             if id(tensor) not in stand_ins:
-                values = dequantized(tensor.detach()).float()
+                values = (tensor.dequantize() if is_traceable_wrapper_subclass(tensor) else tensor).detach().float()
                 stand_ins[id(tensor)] = nn.Parameter(values) if isinstance(tensor, nn.Parameter) else values
             setattr(module, attribute, stand_ins[id(tensor)])
         yield
