@@ -62,7 +62,7 @@ def torchrun(count, *arguments, cwd):
     """What the ranks print. The rendezvous takes a free port on loopback."""
     options = ["--nproc-per-node", count, "--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0"]
     command = [sys.executable, "-m", "torch.distributed.run", *options, "--local-addr", "127.0.0.1", *arguments]
-    environment = os.environ | _loopback() | {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    environment = os.environ | loopback() | {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
     done = subprocess.run(
         list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True, timeout=PATIENCE
     )
@@ -85,13 +85,13 @@ def codes_and_scales(weights):
     return {name: (weight.codes, weight.scales) for name, weight in weights.items()}
 
 
-def _loopback():
+def loopback():
     return {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def _work(rank, count, folder, function, arguments):
     place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": count, "LOCAL_WORLD_SIZE": count}
-    os.environ.update({name: str(value) for name, value in place.items()} | _loopback(), CUDA_VISIBLE_DEVICES="")
+    os.environ.update({name: str(value) for name, value in place.items()} | loopback(), CUDA_VISIBLE_DEVICES="")
     torch.set_num_threads(1)
     torch.manual_seed(0)
     try:

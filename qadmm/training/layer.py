@@ -1,6 +1,7 @@
 """A quantized parameter, which a trainer may move, cast, freeze or shard while the optimizer exists."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +16,8 @@ from qadmm.model import Target
 class Layer:
     def __init__(self, target: Target, index: int, place: tuple[int, int] | None) -> None:
         """`place` is the parameter's group in the base optimizer and its position there, if it has one."""
-        self.target, self.index, self.place = target, index, place
+        self.target: Target = target
+        self.index, self.place = index, place
         self.name, self.scheme = target.name, target.scheme
         self.version: int | None = None
         """The parameter's count of in-place writes at the end of the last step."""
@@ -23,8 +25,10 @@ class Layer:
         """Whether its state has a mask of weights that stay zero."""
         self.bind(target.parameter)
 
-    def bind(self, parameter: Tensor) -> None:
-        self.parameter, self.shard = parameter, Shard.of(parameter, self.name)
+    def bind(self, parameter: Any) -> None:
+        self.parameter: Tensor = parameter
+        self.shard = Shard.of(parameter, self.name)
+        self.target = replace(self.target, parameter=parameter)  # or it would keep an unsharded weight alive
         self.traits = _traits(parameter)
         self.version = None
 

@@ -25,7 +25,10 @@ def recover(values: Tensor, scheme: Scheme, hint: Scales | None = None) -> Quant
     `hint` are scales that are probably near the true ones. This waits for the device.
     """
     grid, layout = scheme.grid, scheme.layout
-    if not grid.scaled or grid.code_range is None or grid.code_range[1] - grid.code_range[0] >= _MOST_LEVELS:
+    if not grid.scaled:
+        weight = QuantizedWeight.nearest(values, grid, layout)
+        return weight if weight.dequantize(values.dtype).equal(values) else None
+    if grid.code_range is None or grid.code_range[1] - grid.code_range[0] >= _MOST_LEVELS:
         return None
     matrix = layout.to_matrix(values.detach())
     parts = [matrix.reshape(1, 1, -1)] if layout.group_size == "tensor" else layout.split(matrix)
