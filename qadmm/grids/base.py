@@ -105,9 +105,11 @@ class Grid(ABC):
         spacing = self.spacing
         first_gap = (low if math.isfinite(low) else 0.0) + spacing / 2
         z.clamp_(low, high)
-        if spacing == 1 and first_gap % 1 == 0.5 and not isinstance(softness, Tensor):
+        if spacing == 1 and first_gap % 1 == 0.5:  # the levels are integers
             nearest = torch.round(z, out=spare)
-            torch.ops.aten.softshrink.out(z.sub_(nearest), (1 - softness) / 2, out=z)
+            shrink_(z.sub_(nearest), (1 - softness) / 2)
+            if isinstance(softness, Tensor):
+                return z.mul_(1 / softness).add_(nearest)
             return torch.add(nearest, z, alpha=1 / softness, out=z)
         shift = first_gap % spacing  # the middles of the gaps are multiples of the spacing, plus this
         z = z.sub_(shift) if shift else z
@@ -179,6 +181,13 @@ class Grid(ABC):
 
 # Fine near 1, where many-level grids have their optimum, and coarse below, where few-level grids have theirs.
 CLIP_RATIOS = (1.0, 1.2, 1.1, 1.05, 0.975, 0.95, 0.925, 0.9, 0.86, 0.82, 0.78, 0.73, 0.68, 0.62, 0.55, 0.47, 0.38, 0.25)
+
+
+def shrink_(z: Tensor, amount: Tensor | float) -> Tensor:
+    """Move each value toward zero by `amount`, and no further."""
+    if isinstance(amount, Tensor):
+        return torch.copysign(z.abs().sub_(amount).relu_(), z, out=z)
+    return torch.ops.aten.softshrink.out(z, amount, out=z)
 
 
 def least_squares_scale(overlap: Tensor, energy: Tensor, fallback: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
-from qadmm.grids.base import CLIP_RATIOS, Grid
+from qadmm.grids.base import CLIP_RATIOS, Grid, shrink_
 from qadmm.grids.scales import TINY, Scales
 
 
@@ -91,9 +91,7 @@ class Ternary(Grid):
         return z.clamp_(-1, 1).round_()
 
     def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
-        if isinstance(softness, Tensor):
-            return super().soft_project_(z, softness, spare)
-        return torch.ops.aten.softshrink.out(z, (1 - softness) / 2, out=z).div_(softness).clamp_(-1, 1)
+        return shrink_(z, (1 - softness) / 2).mul_(1 / softness).clamp_(-1, 1)
 
     def holds(self, codes: Tensor) -> Tensor:
         return (codes >= -1) & (codes <= 1)

@@ -47,7 +47,7 @@ class Outcome:
         return self._weights
 
     def follow(self) -> None:
-        """Take the codes of what the model holds now, where that is on the grid. Under FSDP2 all ranks must call this."""
+        """Take the codes of what the model holds, where that is on the grid. Under FSDP2 all ranks must call this."""
         if self._weights is None or self._model is None:
             return
         reshard(self._model)

@@ -14,6 +14,7 @@ from qadmm.weights.recovery import recover
 
 def take_up_edits(method: Method[Any], stack: Stack[Any], step: int) -> None:
     """Frozen weights are rounded. Others need no care where the parameter is x itself. This waits for the device."""
+    stack.is_placed = False
     if not stack.trained and any(as_list(count_off_y(stack))):
         for position, result in enumerate(results(method, stack, step)):
             stack.put_weight(position, result.weight)

@@ -16,16 +16,16 @@ _VARIANTS = 256
 """A function is compiled once for each grid, dtype and kind of grouping. torch's own limit is 8."""
 
 
-class Fusion:
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+class Compiler:
+    def __init__(self) -> None:
+        self.works = True
         self._ready: set[torch.device] = set()
 
     def prepare(self, devices: set[torch.device]) -> None:
-        """Turn fusion off, with a warning, unless torch.compile can build a kernel for each device."""
+        """Stop compiling, with a warning, unless torch.compile can build a kernel for each device."""
         for device in devices - self._ready:
-            if self.enabled and (fault := _compiler_fault(device)):
-                self.enabled = False
+            if self.works and (fault := _compiler_fault(device)):
+                self.works = False
                 warnings.warn(
                     f"fused=True needs a compiler for {device.type}: a C++ compiler on a CPU, Triton on a GPU. "
                     f"The step runs eagerly instead. torch.compile said: {fault}",
@@ -35,14 +35,14 @@ class Fusion:
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to call `run`."""
-        if not self.enabled:
+        if not self.works:
             return contextlib.nullcontext()
         return torch._dynamo.config.patch(
             recompile_limit=_VARIANTS, accumulated_recompile_limit=_VARIANTS, specialize_float=True, specialize_int=True
         )
 
     def run(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
-        return _compiled(function)(*map(_unviewed, args), **kwargs) if self.enabled else function(*args, **kwargs)
+        return _compiled(function)(*map(_unviewed, args), **kwargs) if self.works else function(*args, **kwargs)
 
 
 @functools.cache

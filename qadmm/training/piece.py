@@ -71,6 +71,10 @@ class Piece:
         """A view of the piece's part of a tensor that is laid out like the stack's weights."""
         return tensor[self.rows].view(self.shape)
 
+    def view_of(self, name: str, tensor: Tensor) -> Tensor:
+        """`of`, kept under this name."""
+        return self.kept(name, tensor, lambda _: self.of(tensor).detach(), is_view=True)
+
     def kept(self, name: str, source: Tensor, make: Callable[[Tensor], T], *, is_view: bool = False) -> T:
         """`make(source)`, made again only when `source` has changed. On small layers, each call saved counts."""
         known, version = self._kept.get(name), 0 if is_view else source._version

@@ -32,6 +32,8 @@ class Stack(Generic[S]):
         self.scheme, self.grid, self.shard = first.scheme, first.scheme.grid, first.shard
         self.device, self.dtype, self.trained = first.parameter.device, first.dtype, first.parameter.requires_grad
         self.grouping = _grouping(first)
+        self.is_placed = False
+        """Whether the parameters are known to hold exactly what the method wrote at the end of the last step."""
         self._rows = [layer.shard.rows for layer in layers]
         self._lengths = {
             Extent.WEIGHT: [rows.stop - rows.start for rows in self._rows],

@@ -7,6 +7,7 @@ from qadmm.training.methods.base import Method
 from qadmm.training.methods.baselines import BinaryConnect, ProjectedGradient, RoundAtEnd
 from qadmm.training.methods.classic import Classic
 from qadmm.training.methods.proximal import Proximal
+from qadmm.training.methods.proximal_fused import FusedProximal
 from qadmm.training.options import Options
 
 _METHODS: dict[str, Callable[[Options], Method[Any]]] = {
@@ -21,4 +22,4 @@ _METHODS: dict[str, Callable[[Options], Method[Any]]] = {
 
 
 def make_method(options: Options) -> Method[Any]:
-    return _METHODS[options.method](options)
+    return FusedProximal(options) if options.fused else _METHODS[options.method](options)

@@ -12,10 +12,10 @@ Where the base optimizer's steps are too short to carry weights from one level t
 them: the layer's gain.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,7 +23,6 @@ from torch._subclasses.fake_tensor import is_fake
 
 from qadmm.admm.dual import rescale_dual_
 from qadmm.grids import Scales
-from qadmm.training.fusion import Fusion
 from qadmm.training.methods import compact
 from qadmm.training.methods import proximal_kernels as kernels
 from qadmm.training.methods import proximal_rules as rules
@@ -57,12 +56,14 @@ class _Before(NamedTuple):
 
 
 ProximalStack = Stack[ProximalState]
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Proximal(LatentMethod[ProximalState]):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.constants, self.fusion = options.constants, Fusion(bool(options.fused))
+        self.constants = options.constants
         self.length = int(options.round_length or self.constants.round_length)
         self.penalties = Penalties(options, self.constants.default_penalty, self.length)
         self.settled_at = int(self.constants.hard_from * options.total_steps)
@@ -94,7 +95,7 @@ class Proximal(LatentMethod[ProximalState]):
 
     def point(self, stack: ProximalStack, piece: Piece, step: int) -> Tensor:
         z, out = piece.of(stack.state.z), torch.empty(piece.shape, dtype=stack.dtype, device=stack.device)
-        softness = self._softness(stack, piece, step)
+        softness = self.softness(stack, piece, step)
         kernels.soft_point(stack.grid, z, piece.place(stack.state.scales), softness, out, (None, None))
         return out
 
@@ -102,7 +103,7 @@ class Proximal(LatentMethod[ProximalState]):
         return stack.state.gain
 
     def steepness(self, stack: ProximalStack, piece: Piece, step: int) -> Tensor | float:
-        return 0.0 if (softness := self._softness(stack, piece, step)) is None else 1 / softness
+        return 0.0 if (softness := self.softness(stack, piece, step)) is None else 1 / softness
 
     def x(self, stack: ProximalStack, piece: Piece) -> Tensor:
         return piece.of(stack.state.z) - self._read_dual(stack, piece)
@@ -111,89 +112,102 @@ class Proximal(LatentMethod[ProximalState]):
         return self.penalties.report(stack, step)
 
     def before_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
-        self.fusion.prepare({stack.device for stack in stacks})
         if not self._ends_round(step):
             super().before_step(stacks, step)
             return
         self._before = {}
-        with self.fusion.scope():
-            for stack in stacks:
-                for piece in stack.pieces:
-                    parts = self._step_parts(stack, piece)
-                    overlap = self.fusion.run(kernels.open_step, stack.grid, *parts, self._spare(piece))
-                    self._before[piece] = _Before(overlap, rules.sample(piece, parts[1]).clone())
+        for stack in stacks:
+            for piece in stack.pieces:
+                parts = self.step_parts(stack, piece)
+                overlap = self.run(kernels.open_step, stack.grid, *parts, self.spare(piece))
+                self._before[piece] = _Before(overlap, rules.sample(piece, parts[1]).clone())
 
     def after_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
-        with self.fusion.scope():
-            for stack in stacks:
-                if self._ends_round(step):
-                    self._end_round(stack, step, self._close_step(stack, step))
-                    continue
+        for stack in stacks:
+            if self._ends_round(step):
+                self._end_round(stack, step, self._fit_to_step(stack, step))
+            else:
                 for piece in stack.pieces:
-                    piece.add_parameters(stack.state.z, stack.state.gain, 1)
-                    self._write(stack, piece, step + 1)
+                    self.advance(stack, piece, step)
+
+    def run(self, kernel: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        return kernel(*args, **kwargs)
+
+    def fade(self, step: int) -> float | None:
+        """The share of the first softness that is left. None stands for 0, the projection itself."""
+        return None if step >= self.settled_at else 1 - (step / self.settled_at) ** self.constants.hardening
+
+    def first_softness(self, stack: ProximalStack, piece: Piece) -> Tensor | float:
+        return piece.kept("softness", stack.state.first_softness, lambda one: _number_if_equal(one) or piece.each(one))
+
+    def softness(self, stack: ProximalStack, piece: Piece, step: int) -> Tensor | float | None:
+        return None if (fade := self.fade(step)) is None else self.first_softness(stack, piece) * fade
+
+    def spare(self, piece: Piece, count: int = 2) -> kernels.Spare:
+        return piece.spare(1), piece.spare(2) if count > 1 else None
+
+    def step_parts(self, stack: ProximalStack, piece: Piece) -> tuple[Tensor, Tensor, Tensor, Scales, Tensor]:
+        """z, the weights, the gain, the scales and the codes."""
+        state = stack.state
+        z, codes = piece.view_of("z", state.z), piece.view_of("codes", state.codes)
+        gain = piece.kept("gain", state.gain, lambda gain: piece.each(gain.clamp_min(1)).detach())
+        return z, piece.read(briefly=True), gain, piece.place(state.scales), codes
+
+    def advance(self, stack: ProximalStack, piece: Piece, step: int) -> None:
+        """End an ordinary step."""
+        piece.add_parameters(stack.state.z, stack.state.gain, 1)
+        self.write(stack, piece, step + 1)
+
+    def write(self, stack: ProximalStack, piece: Piece, step: int) -> None:
+        """Set the parameters to S(z)."""
+        z, scales, out = piece.view_of("z", stack.state.z), piece.place(stack.state.scales), piece.output()
+        self.run(
+            kernels.soft_point, stack.grid, z, scales, self.softness(stack, piece, step), out, self.spare(piece, 1)
+        )
+        piece.write(out)
+
+    def close_step(self, stack: ProximalStack, piece: Piece, step: int) -> tuple[Tensor, Tensor]:
+        """Add a round's last step to z. Return each tile's sums, and a sample of the step up to its sign."""
+        parts, before = self.step_parts(stack, piece), self._before.pop(piece)
+        tiles = self.run(kernels.close_step, stack.scheme, *parts, before.overlap, self.spare(piece))
+        return tiles, before.sample.sub_(rules.sample(piece, parts[1]))
 
     def _ends_round(self, step: int) -> bool:
         return (step + 1) % self.length == 0
 
-    def _softness(self, stack: ProximalStack, piece: Piece, step: int) -> Tensor | float | None:
-        """None stands for 0, the projection itself. A compiled kernel would be compiled anew for each number."""
-        if step >= self.settled_at:
-            return None
-        spread = piece.each if self.fusion.enabled else lambda values: _number_if_equal(values) or piece.each(values)
-        first = piece.kept("softness", stack.state.first_softness, spread)
-        return first * (1 - (step / self.settled_at) ** self.constants.hardening)
-
-    def _spare(self, piece: Piece, count: int = 2) -> kernels.Spare:
-        if self.fusion.enabled:
-            return None, None
-        return piece.spare(1), piece.spare(2) if count > 1 else None
-
-    def _write(self, stack: ProximalStack, piece: Piece, step: int) -> None:
-        """Set the parameters to S(z)."""
-        state, out = stack.state, piece.output()
-        z = piece.kept("z", state.z, lambda z: piece.of(z).detach(), is_view=True)
-        parts = z, piece.place(state.scales), self._softness(stack, piece, step), out, self._spare(piece, 1)
-        self.fusion.run(kernels.soft_point, stack.grid, *parts)
-        piece.write(out)
-
-    def _step_parts(self, stack: ProximalStack, piece: Piece) -> tuple[Tensor, Tensor, Tensor, Scales, Tensor]:
-        """z, the weights, the gain, the scales and the codes."""
-        state = stack.state
-        gain = piece.kept("gain", state.gain, lambda gain: piece.each(gain.clamp_min(1)))
-        return piece.of(state.z), piece.read(briefly=True), gain, piece.place(state.scales), piece.of(state.codes)
-
-    def _close_step(self, stack: ProximalStack, step: int) -> Tensor:
-        """Add a round's last step to z, and fit the scales and the gain to it. Return `end_round`'s factors."""
-        state, constants, run, sums, moves = stack.state, self.constants, self.fusion.run, [], []
-        for piece in stack.pieces:
-            parts, before = self._step_parts(stack, piece), self._before.pop(piece)
-            tiles = run(kernels.close_step, stack.scheme, *parts, before.overlap, self._spare(piece))
-            sums.append(piece.grouping.join_tiles(tiles))
-            moves.append(before.sample.sub_(rules.sample(piece, parts[1])).view(len(before.sample), -1))
+    def _fit_to_step(self, stack: ProximalStack, step: int) -> Tensor:
+        """Close a round's last step, and fit the scales and the gain to it. Return `end_round`'s factors."""
+        state, constants = stack.state, self.constants
+        closed = [self.close_step(stack, piece, step) for piece in stack.pieces]
+        squares = state.scale.flatten()
         if stack.grid.scaled:
+            sums = [stack.grouping.join_tiles(tiles) for tiles, _ in closed]
             total, rate = stack.total_by_group(sums, 2 + count_fit_sums(stack)), constants.scale_rate * self.length
-            squares = run(rules.move_scales_, stack.scheme, state.scales, total, rate, constants.scale_slack)
-        else:
-            squares = state.scale.flatten()
+            squares = self.run(rules.move_scales_, stack.scheme, state.scales, total, rate, constants.scale_slack)
         mean_square = stack.mean_by_layer(squares)
         rows = [
-            run(rules.row_steps, move, piece.each_row(mean_square), stack.grid.spacing)
-            for piece, move in zip(stack.pieces, moves, strict=True)
+            self.run(rules.row_steps, moves.reshape(len(moves), -1), piece.each_row(mean_square), stack.grid.spacing)
+            for piece, (_, moves) in zip(stack.pieces, closed, strict=True)
         ]
-        steps = stack.total_by_layer(rows, 2, by_row=True)
         penalties = torch.stack([self.penalties.at(stack, step), self.penalties.at(stack, step + 1)])
-        parts_of_gain = state.gain, state.first_softness, steps, stack.whole_rows, penalties
-        return run(rules.fit_gain_, self.options, self.length, *parts_of_gain)
+        parts = (
+            state.gain,
+            state.first_softness,
+            stack.total_by_layer(rows, 2, by_row=True),
+            stack.whole_rows,
+            penalties,
+        )
+        return self.run(rules.fit_gain_, self.options, self.length, *parts)
 
     def _end_round(self, stack: ProximalStack, step: int, factors: Tensor) -> None:
         state, adapts, measures = stack.state, self.penalties.rule is not None, []
         for piece in stack.pieces:
+            z, codes, out = piece.view_of("z", state.z), piece.view_of("codes", state.codes), piece.output()
+            settings = self.constants.margin, piece.each(factors), adapts, self.softness(stack, piece, step + 1)
             with self._dual(stack, piece, step) as u:
-                parts = piece.of(state.z), u, piece.of(state.codes), piece.place(state.scales)
-                settings = self.constants.margin, piece.each(factors), adapts, self._spare(piece)
-                measures.append(self.fusion.run(kernels.end_round, stack.grid, *parts, *settings))
-            self._write(stack, piece, step + 1)
+                parts = z, u, codes, piece.place(state.scales)
+                measures.append(self.run(kernels.end_round, stack.grid, *parts, *settings, out, self.spare(piece)))
+            piece.write(out)
         state.change.copy_(stack.total_by_layer([part[:2] for part in measures], 2).T)
         if adapts:
             self.penalties.adapt(stack, [part[2:] for part in measures], step)
@@ -206,12 +220,12 @@ class Proximal(LatentMethod[ProximalState]):
             with self._dual(stack, piece, step) as u:
                 x = piece.of(stack.state.z).sub_(u)
                 x.add_(rescale_dual_(u, piece.each(old_rho), piece.each(rho)))
-            self._write(stack, piece, step + 1)
+            self.write(stack, piece, step + 1)
 
     def _read_dual(self, stack: ProximalStack, piece: Piece) -> Tensor:
         state = stack.state
         if state.dual is not None:
-            return piece.of(state.dual)
+            return piece.view_of("dual", state.dual)
         assert state.packed_dual is not None
         return compact.unpack(state.packed_dual[piece.rows], piece.of(state.z), _dual_resolution(stack, piece))
 

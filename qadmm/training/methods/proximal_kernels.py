@@ -44,6 +44,45 @@ def close_step(
 ) -> Tensor:
     """Add the stepped weights to z. Return each tile's ⟨step, q⟩ and ‖q‖², and the sums that fit scales to z."""
     z.addcmul_(weights, gain)
+    return _round_sums(scheme, z, weights, scales, codes, before, spare)
+
+
+def advance(
+    grid: Grid,
+    z: Tensor,
+    weights: Tensor,
+    gain: Tensor,
+    scales: Scales,
+    first_softness: Tensor | float,
+    fade: Tensor | None,
+    next_fade: Tensor | None,
+) -> None:
+    """A whole ordinary step, for weights that were S(z) before the base optimizer moved them."""
+    old = torch.empty_like(z)
+    soft_point(grid, z, scales, None if fade is None else first_softness * fade, old, (None, None))
+    z.addcmul_(weights - old, gain)
+    soft_point(grid, z, scales, None if next_fade is None else first_softness * next_fade, weights, (None, None))
+
+
+def close_recomputed_step(
+    scheme: Scheme,
+    z: Tensor,
+    weights: Tensor,
+    gain: Tensor,
+    scales: Scales,
+    codes: Tensor,
+    softness: Tensor | float | None,
+) -> Tensor:
+    """`close_step` for such weights, with no `open_step` before it. The step takes the weights' place."""
+    old = torch.empty_like(z)
+    soft_point(scheme.grid, z, scales, softness, old, (None, None))
+    z.addcmul_(weights.sub_(old), gain)
+    return _round_sums(scheme, z, weights, scales, codes, 0.0, (None, None))
+
+
+def _round_sums(
+    scheme: Scheme, z: Tensor, weights: Tensor, scales: Scales, codes: Tensor, before: Tensor | float, spare: Spare
+) -> Tensor:
     old = centred(decoded(scheme.grid, codes, z.dtype, spare[0]), scales)
     along, energy = _tiles(torch.mul(old, weights, out=spare[1])) - before, _tiles(old.square_())
     new = centred(scheme.grid.project_(scales.to_levels(z, out=old)), scales)
@@ -59,12 +98,14 @@ def end_round(
     margin: float,
     factors: Tensor,
     measure: bool,
+    softness: Tensor | float | None,
+    out: Tensor,
     spare: Spare,
 ) -> Tensor:
-    """Clip z to `margin` spacings beyond the levels, and update y, x and u. Return each block's change of y.
+    """Clip z to `margin` spacings beyond the levels, update y, x and u, and write S(z) to `out`.
 
-    `factors` are the pull, the dual step, this round's ρ and the next one's. With `measure`, the squared norms of
-    x - y, x, y and u follow the change.
+    `factors` are the pull, the dual step, this round's ρ and the next one's. Returns each block's change of y, and
+    with `measure` the squared norms of x - y, x, y and u.
     """
     pull, dual_step, rho, next_rho = factors.unbind()
     low, high = grid.bounds
@@ -78,7 +119,7 @@ def end_round(
     rescale_dual_(update_dual_(u, gap, dual_step), rho, next_rho)
     if measure:
         measures = torch.cat([measures, squared_norms(gap, x, y, u)])
-    x.add_(u)
+    soft_point(grid, x.add_(u), scales, softness, out, spare)
     return measures
 
 
