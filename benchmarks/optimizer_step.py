@@ -16,7 +16,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import qadmm
 from benchmarks import common
-from qadmm.training.checks import count_calls
+from qadmm.recipes.device_check.counting import count_calls
 from qadmm.training.options import ProximalConstants
 
 ROUND = ProximalConstants().round_length

@@ -80,7 +80,25 @@ def ablation_table(tasks, grids, seeds):
     common.print_table(["Variant", *tasks], rows)
 
 
-TABLES = {"accuracy": accuracy_table, "time": time_table, "robustness": robustness_table, "ablation": ablation_table}
+def compact_table(tasks, grids, seeds):
+    """The default against `compact_state`, at the default's learning rate."""
+    rows = []
+    for task in tasks:
+        for grid in grids:
+            setting = search.tuned(task, grid, "qadmm")
+            full, compact = (scores(task, grid, method, seeds, setting) for method in ("qadmm", "compact"))
+            change = statistics.mean(compact) - statistics.mean(full)
+            rows.append([task, grid, common.spread(full), common.spread(compact), f"{change:+.2f}"])
+    common.print_table(["Task", "Grid", "Default", "Compact", "Change"], rows)
+
+
+TABLES = {
+    "accuracy": accuracy_table,
+    "compact": compact_table,
+    "time": time_table,
+    "robustness": robustness_table,
+    "ablation": ablation_table,
+}
 
 
 def main():

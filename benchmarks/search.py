@@ -5,8 +5,9 @@ import time
 from typing import NamedTuple
 
 from benchmarks import common
-from benchmarks.methods import METHODS, VARIANTS
+from benchmarks.methods import METHODS, OPTIONS, VARIANTS
 from benchmarks.tasks import TASKS
+from qadmm import QadmmError
 from qadmm.model.batches import refresh_batch_norm
 
 LADDERS = {
@@ -46,7 +47,7 @@ class Setting(NamedTuple):
 def train(task, grid, method, setting, seed):
     """Return the trained model, and the processor time that it took, calibration included."""
     model, start = task.start(task.start_seed or seed), time.process_time()
-    (METHODS | VARIANTS)[method](task, model, grid, setting.optimizer, setting.rate, seed, **setting.extras)
+    (METHODS | VARIANTS | OPTIONS)[method](task, model, grid, setting.optimizer, setting.rate, seed, **setting.extras)
     refresh_batch_norm(model, task.batches(task.refresh_batches, seed))
     return model, time.process_time() - start
 
@@ -59,7 +60,9 @@ def accuracy(task_name, grid, method, setting, seed, split="test"):
     def measure():
         try:
             model, _ = train(task, grid, method, setting, seed)
-        except ValueError as error:  # non-finite weights, at a rate that is far too high
+        except QadmmError as error:
+            if "Non-finite" not in str(error):  # only a run that diverged has a score: it gets nothing right
+                raise
             return {"validation": 0.0, "test": 0.0, "error": str(error)}
         return {name: task.score(model, name)[0] for name in ("validation", "test")[seed >= task.tuning_seeds :]}
 

@@ -82,17 +82,23 @@ def round_seed(seed: int, step: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {step}".encode()).digest()[:8])
 
 
+def _rows_and_layers(stack: Stack[Any], piece: Piece) -> Tensor:
+    """Two columns: each row's number within its whole layer, and that layer's index."""
+    pairs = [
+        (layer.shard.rows.start + row, layer.index)
+        for layer, _, rows in piece.members
+        for row in range(rows.start, rows.stop)
+    ]
+    return stack.tensor(pairs, torch.int64).T.unsqueeze(2)
+
+
 def random_choice(stack: Stack[Any], piece: Piece, probability: float, seed: int) -> Tensor:
     """ADMM-R's mask, as a hash of the seed and each weight's layer and position.
 
     A generator would give other masks on other devices and shards, and its state would have to be saved.
     """
-    width, indices = math.prod(stack.scheme.layout.shape[1:]), []
-    rows: list[int] = []
-    for layer, _, part in piece.members:
-        rows += range(layer.shard.rows.start + part.start, layer.shard.rows.start + part.stop)
-        indices += [layer.index] * (part.stop - part.start)
-    row, index = stack.tensor([rows, indices], torch.int64).unsqueeze(2)
+    width = math.prod(stack.scheme.layout.shape[1:])
+    row, index = piece.kept("rows", stack.state.codes, lambda _: _rows_and_layers(stack, piece), is_view=True)
     h = row * width + torch.arange(width, device=stack.device)
     for key in (seed & 0xFFFFFFFF, seed >> 32 & 0xFFFFFFFF, index):
         h.bitwise_xor_(h >> 16).add_(key).bitwise_and_(0xFFFFFFFF).mul_(0x45D9F3B).bitwise_and_(0xFFFFFFFF)

@@ -227,18 +227,18 @@ class Proximal(LatentMethod[ProximalState]):
         if state.dual is not None:
             return piece.view_of("dual", state.dual)
         assert state.packed_dual is not None
-        return compact.unpack(state.packed_dual[piece.rows], piece.of(state.z), _dual_resolution(stack, piece))
+        return compact.unpack(state.packed_dual[piece.rows], piece.of(state.z), _dual_unit(stack, piece))
 
     @contextmanager
     def _dual(self, stack: ProximalStack, piece: Piece, step: int) -> Iterator[Tensor]:
         """A piece of u, to be changed in place."""
         yield (u := self._read_dual(stack, piece))
         if (packed := stack.state.packed_dual) is not None:
-            compact.pack_(packed[piece.rows], u, _dual_resolution(stack, piece), compact.threshold(step // self.length))
+            compact.pack_(packed[piece.rows], u, _dual_unit(stack, piece), compact.threshold(step // self.length))
 
 
-def _dual_resolution(stack: ProximalStack, piece: Piece) -> Tensor:
-    return piece.place(stack.state.scales).scale.abs() * (stack.grid.spacing / compact.STEPS_PER_SPACING)
+def _dual_unit(stack: ProximalStack, piece: Piece) -> Tensor:
+    return piece.place(stack.state.scales).scale.abs() * (stack.grid.spacing / compact.UNITS_PER_SPACING)
 
 
 def _number_if_equal(values: Tensor) -> float | None:

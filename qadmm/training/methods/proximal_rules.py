@@ -22,7 +22,7 @@ def move_scales_(scheme: Scheme, old: Scales, sums: Tensor, rate: float, slack: 
         along = along.where(old.scale >= 0, -along)
     least = scheme.refit(sums[2:], old).scale.abs().div_(slack)
     scale = size.add(along, alpha=rate).clamp_(size / 2, size * 2).maximum(least).float().copysign_(old.scale)
-    old.map(Tensor.copy_, scheme.scale_format.nearest(Scales(scale, old.zero, old.offset)))
+    old.map(Tensor.copy_, scheme.scale_format.nearest(Scales(scale, old.zero, old.offset), old))
     return old.scale.square().mean(1)
 
 
