@@ -51,6 +51,9 @@ class QuantizeConfig(Section):
     max_gain: Annotated[float, Field(ge=1)] | None = None
     update_probability: Annotated[float, Field(gt=0, le=1)] | None = None
     soft_weight: PositiveFloat | None = None
+    fused: bool = False
+    compact_state: bool = False
+    keep_zeros: bool | None = None
     calibration_images: NonNegativeInt = 1024
     refresh_images: NonNegativeInt = 8192
 

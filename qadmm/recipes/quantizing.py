@@ -17,11 +17,14 @@ from qadmm.recipes.loop import Loop
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import QuantizedWeight
 
+_WITHOUT_ZERO = ("binary", "int2")
+
 
 def make_plan(settings: QuantizeConfig, model: nn.Module, batches: Iterable[Any], hardware: Hardware) -> Plan:
     """Spend `settings.bits` on the weights that no pattern of `settings.grid` fixes. All processes get one plan."""
     fixed = settings.grids if isinstance(settings.grids, dict) else {}
-    grids = {"*": DEFAULT_GRIDS, **fixed}
+    candidates = [name for name in DEFAULT_GRIDS if not (settings.keep_zeros and name in _WITHOUT_ZERO)]
+    grids = {"*": candidates, **fixed}
     plans = [plan(model, batches, settings.bits or 0, grids=grids, group_size=settings.group_size, progress=False)]
     if hardware.world > 1:
         dist.broadcast_object_list(plans)
@@ -52,6 +55,9 @@ def make_quantizer(
         update_probability=settings.update_probability,
         soft_weight=settings.soft_weight,
         seed=loop.seed,
+        fused=settings.fused,
+        compact_state=settings.compact_state,
+        keep_zeros=settings.keep_zeros,
     )
 
 

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from qadmm.distributed import agree
 from qadmm.errors import QadmmError
 from qadmm.formats import packed_file
-from qadmm.model import GridSpec, check_finite, model_weights
+from qadmm.model import GridSpec, check_finite
 from qadmm.model.batches import refresh_batch_norm
 from qadmm.recipes.config import Phase, QuantizeConfig
 from qadmm.recipes.hardware import Hardware
@@ -31,7 +31,7 @@ from qadmm.recipes.vision.head import fit_head
 from qadmm.recipes.vision.scoring import accuracy, summed_loss
 from qadmm.runtime.saving import load, pack_model
 from qadmm.training.quantizer import ADMMQuantizer
-from qadmm.weights import ModelWeights, QuantizedWeight
+from qadmm.weights import ModelWeights
 
 CHECKPOINT_SECONDS = 60
 """A checkpoint is written at the end of each epoch, and this often within one."""
@@ -179,13 +179,9 @@ class Experiment:
     def _record(self) -> dict[str, Any]:
         return self.record | {"seconds": self.record["seconds"] + time.monotonic() - self.started}
 
-    def _finish(self, weights: dict[str, QuantizedWeight]) -> None:
+    def _finish(self, weights: ModelWeights) -> None:
         if self.hardware.rank:
             return
-        if not isinstance(weights, ModelWeights):
-            trained = weights if self.training.total_steps else ()
-            rounded = () if "calibrated_accuracy" in self.record else weights
-            weights = model_weights(self.model, weights, trained=trained, rounded=rounded)
         say("", *str(weights).split("\n"))
         packed_file.write(pack_model(self.model, weights, notes_for(self.setup)), self.output.model)
         reloaded, alone = load(self.setup.new_model(), self.output.model), Hardware(self.hardware.device, torch.float32)

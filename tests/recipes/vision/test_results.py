@@ -104,6 +104,26 @@ def test_a_planned_run_resumes_from_moved_data_to_the_same_bytes(interrupt):
     assert Path("again/model.safetensors").read_bytes() == Path("whole/model.safetensors").read_bytes()
 
 
+def test_a_pruned_run_with_compact_state_keeps_its_zeros_and_resumes_exactly(interrupt):
+    state = torch.load("c.pt")
+    state["2.weight"][:, :5] = 0  # too few to be noticed unasked
+    torch.save(state, "c.pt")
+    command = [*FINETUNE, "--bits", 6, "--lr", 0.1, "--set", "quantize.keep_zeros=true"]
+    run(*command, "--set", "quantize.compact_state=true", "--out", "whole")
+    interrupt(*command, "--set", "quantize.compact_state=true")
+    run("finetune", "--out", "o", "--resume")
+    assert Path("o/model.safetensors").read_bytes() == Path("whole/model.safetensors").read_bytes()
+    assert not packed_file.read("o/model.safetensors").value("2.weight")[:, :5].any()
+    for key in ("fused", "compact_state"):
+        assert key in error(*FINETUNE, "--method", "pgd", "--set", f"quantize.{key}=true")
+
+
+@pytest.mark.parametrize(("images", "kind"), [(0, "rounded"), (8, "calibrated")])
+def test_an_untrained_result_is_not_called_trained(images, kind):
+    output = run(*FINETUNE, *NO_TRAINING, "--set", f"quantize.calibration_images={images}", "--out", "o")
+    assert report("o")["shares"][kind] == pytest.approx(1560 / 1593) and f"{kind} 97.9%" in " ".join(output.split())
+
+
 def test_a_budget_with_fixed_weights_and_its_refusals():
     Path("c.toml").write_text('[quantize]\nbits = 3\ngroup_size = 32\n[quantize.grid]\n6 = ["int8", "tensor"]')
     run(*FINETUNE, *NO_TRAINING, "--config", "c.toml", "--out", "o")
