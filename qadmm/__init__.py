@@ -62,3 +62,4 @@ if not TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any na
 
 
 importing.after_import("torch.serialization", importing.allow_packed_pickles)
+importing.after_import("transformers.quantizers.auto", importing.register_with_transformers)

@@ -3,6 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -21,6 +22,12 @@ def allow_packed_pickles(serialization: ModuleType) -> None:
     paths = ("qadmm.runtime.tensor._unpickle", "qadmm.export.packed.tensor._unpickle")
     # It is listed under its own name too, as the real function may take over the paths in the middle of a load.
     serialization.add_safe_globals([_unpickle_packed, *((_unpickle_packed, path) for path in paths)])
+
+
+def register_with_transformers(_: ModuleType) -> None:
+    """Let `from_pretrained` open qadmm's folders. A transformers that is too old for that must still import."""
+    with suppress(ImportError):
+        importlib.import_module("qadmm.integrations.pretrained")
 
 
 def _unpickle_packed(*arguments: Any) -> Any:

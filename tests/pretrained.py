@@ -1,4 +1,7 @@
-"""Tiny random language models of real architectures."""
+"""Tiny random language models of real architectures, with a tokenizer and text for them."""
+
+import random
+import string
 
 import torch
 import transformers
@@ -25,6 +28,27 @@ def language_model(family="llama", **changes):
     settings = {"vocab_size": 96, "bos_token_id": 0, "eos_token_id": 1, "initializer_range": 0.1}
     config = transformers.AutoConfig.for_model(family, **settings | FAMILIES[family] | changes)
     return transformers.AutoModelForCausalLM.from_config(config).eval()
+
+
+def tokenizer(**options):
+    """Byte-level BPE over letters, digits and spaces, with a few merges. Its ids are below 96."""
+    pieces = ["<s>", "</s>", *string.ascii_letters, *string.digits, *".:ĠĊ", "th", "the", "Ġthe"]
+    merges = [("t", "h"), ("th", "e"), ("Ġ", "the")]
+    special = {"bos_token": "<s>", "eos_token": "</s>", "unk_token": None}
+    made = transformers.GPT2Tokenizer({piece: index for index, piece in enumerate(pieces)}, merges, **special | options)
+    made.chat_template = "{% for one in messages %}{{ one.role }}: {{ one.content }}</s>{% endfor %}"
+    return made
+
+
+def sentences(count, seed=0):
+    words, generator = ["the", "cat", "sat", "on", "a", "mat", "and", "dogs", "ran", "by", "42"], random.Random(seed)
+    return [" ".join(generator.choices(words, k=10)) + "." for _ in range(count)]
+
+
+def model_folder(folder, family="llama", shard="1GB", **changes):
+    language_model(family, **changes).save_pretrained(folder, max_shard_size=shard)
+    tokenizer().save_pretrained(folder)
+    return folder
 
 
 @torch.no_grad()

@@ -11,11 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, require
 from qadmm.files import PathLike
-from qadmm.model.naming import plain_modules
+from qadmm.model.naming import named_tensors, plain_modules
 
 _WEIGHT_FILE = re.compile(r"(pytorch_model|model|packed)(-\d+-of-\d+)?\.(safetensors|bin)(\.index\.json)?")
 
@@ -27,6 +27,27 @@ def transformers_model(model: nn.Module) -> Any:
             return module
     hint = " Merge its adapters first, with merge_and_unload()." if hasattr(model, "merge_and_unload") else ""
     raise QadmmError(f"This format holds a transformers model, and {type(model).__name__} is not one.{hint}")
+
+
+def value_of(model: nn.Module, name: str) -> Tensor:
+    """A parameter or buffer, also where accelerate has offloaded it."""
+    parent, _, attribute = name.rpartition(".")
+    module = model.get_submodule(parent)
+    value = getattr(module, attribute).detach()
+    if value.is_meta and hasattr(module, "_hf_hook"):
+        with require("accelerate.utils", "language").align_module_device(module):
+            value = getattr(module, attribute).detach()
+    if value.is_meta:
+        raise QadmmError(f"{name} is on the meta device and has no values.")
+    return value
+
+
+def keep_in_float32(model: Any) -> None:
+    """Widen the tensors of an empty model that its architecture keeps in float32, as transformers does on loading."""
+    for part, dtype in model._get_dtype_plan(model.dtype).items():
+        for name, tensor in named_tensors(model).items():
+            if part in name and tensor.is_floating_point():
+                tensor.data = tensor.data.to(dtype)
 
 
 def write_config(model: Any, folder: Path, fields: dict[str, Any]) -> None:

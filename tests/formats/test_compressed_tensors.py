@@ -2,6 +2,7 @@
 
 import json
 
+import accelerate
 import pytest
 import safetensors.torch
 import torch
@@ -88,6 +89,14 @@ def test_a_calibrated_and_compiled_model_in_shards(tmp_path, monkeypatch):
     monkeypatch.undo()
     qadmm.export_compressed_tensors(torch.compile(model), weights, tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"config.json", "generation_config.json", "model.safetensors"}
+
+
+def test_an_offloaded_model(tmp_path):
+    model = language_model()
+    weights = rounded(model, "int4", 32)
+    wanted = logits(model)
+    qadmm.export_compressed_tensors(accelerate.cpu_offload(model, torch.device("cpu")), weights, tmp_path)
+    torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained(tmp_path)), wanted)
 
 
 def test_in_bfloat16_transformers_rounds_only_the_scales(tmp_path):

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,11 @@ from qadmm.errors import QadmmError, listed, require
 from qadmm.files import PathLike
 from qadmm.formats.compressed_tensors.integers import IntegerFormat, IntegerWeight, check_grid, integer_format
 from qadmm.formats.compressed_tensors.layers import align_experts, checkpoint_form, checkpoint_rows, quantization_config
-from qadmm.formats.model_folder import atomic_folder, transformers_model, write_config
+from qadmm.formats.model_folder import atomic_folder, transformers_model, value_of, write_config
 from qadmm.model import check_finite, named_tensors
-from qadmm.weights import QuantizedWeight, check_on_grid
+from qadmm.weights import QuantizedWeight, Scheme, check_on_grid
 
-__all__ = ["check_grid", "export_compressed_tensors"]
+__all__ = ["check_grid", "check_schemes", "export_compressed_tensors"]
 
 _SHARD_BYTES = 4 * 10**9
 
@@ -58,13 +58,13 @@ def export_compressed_tensors(model: nn.Module, weights: Mapping[str, QuantizedW
     model = transformers_model(model)
     state = named_tensors(model)
     check_on_grid(state, weights)
-    check_finite((name, value) for name, value in state.items() if isinstance(value, nn.Parameter))
-    rows = packable_rows(model, weights)
-    formats = {name: integer_format(name, weights[name].scheme, weights[name].codes) for name in rows}
-    formats = align_experts(model, formats)
+    check_finite((name, value) for name, value in model.named_parameters() if name not in weights)
+    rows = _packable_rows(model, weights)
+    ranges = {name: weights[name].scheme.code_range(weights[name].codes) for name in rows}
+    formats = align_experts(model, {name: integer_format(name, weights[name].scheme, ranges[name]) for name in rows})
 
     def tensors() -> Iterator[tuple[str, Tensor]]:
-        yield from _float_tensors(model, {name: state[name] for name in state if name not in formats})
+        yield from _float_tensors(model, weights, formats)
         for name, form in formats.items():
             yield from _packed_tensors(weights[name], form, rows[name])
 
@@ -73,7 +73,13 @@ def export_compressed_tensors(model: nn.Module, weights: Mapping[str, QuantizedW
         write_config(model, partial, {"quantization_config": quantization_config(model, formats)})
 
 
-def packable_rows(model: nn.Module, names: Iterable[str]) -> dict[str, dict[str, Tensor]]:
+def check_schemes(model: nn.Module, schemes: Mapping[str, Scheme]) -> None:
+    """Refuse what the export would refuse once these weights have been quantized."""
+    ranges = {name: schemes[name].grid.code_range or (0, 0) for name in _packable_rows(model, schemes)}
+    align_experts(model, {name: integer_format(name, schemes[name], ends) for name, ends in ranges.items()})
+
+
+def _packable_rows(model: nn.Module, names: Iterable[str]) -> dict[str, dict[str, Tensor]]:
     """`checkpoint_rows` of the parameters that the format packs. Warns of the others, or refuses if they are most."""
     rows = {name: checkpoint_rows(model, name) for name in names}
     uses = Counter(id(parameter) for _, parameter in model.named_parameters(remove_duplicate=False))
@@ -86,10 +92,13 @@ def packable_rows(model: nn.Module, names: Iterable[str]) -> dict[str, dict[str,
     return packed
 
 
-def _float_tensors(model: Any, state: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
+def _float_tensors(
+    model: Any, weights: Mapping[str, QuantizedWeight], packed: Container[str]
+) -> Iterator[tuple[str, Tensor]]:
     """A tensor that transformers will tie again is left out under its second name."""
-    tied = model.all_tied_weights_keys
-    kept = {name: value.detach() for name, value in state.items() if state.get(tied.get(name, "")) is not value}
+    state, tied = named_tensors(model), model.all_tied_weights_keys
+    names = [name for name in state if name not in packed and state.get(tied.get(name, "")) is not state[name]]
+    kept = {one: weights[one].dequantize(state[one].dtype) if one in weights else value_of(model, one) for one in names}
     for name, value in checkpoint_form(model, kept).items():
         yield name, value.to("cpu", copy=True).contiguous()
 

@@ -68,10 +68,10 @@ class IntegerWeight:
         return tensors
 
 
-def integer_format(name: str, scheme: Scheme, codes: Tensor) -> IntegerFormat:
+def integer_format(name: str, scheme: Scheme, code_range: tuple[int, int]) -> IntegerFormat:
     """The smallest format that holds a weight exactly."""
     layout = scheme.layout
-    _, bits = _integer_levels(scheme.grid, scheme.code_range(codes))
+    _, bits = _integer_levels(scheme.grid, code_range)
     group = None if layout.group == layout.inputs else math.gcd(layout.group, layout.inputs)
     if group is not None and group < min(layout.group, _SMALLEST_GROUP):
         raise QadmmError(
