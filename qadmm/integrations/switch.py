@@ -71,7 +71,7 @@ class Switch:
         prefixes = {module: prefix for prefix, module in reversed(list(plain_modules(self.model)))}
         if foreign := [type(one).__name__ for one in self._models if one not in prefixes]:
             raise QadmmError(f"An ADMMQuantizer was given a {foreign[0]} that is no part of the trainer's model.")
-        weights, trained, rounded = {}, set(), set()
+        weights, trained, rounded = ModelWeights(), set(), set()
         for one, part in zip(self._models, parts, strict=True):
             weights |= {prefixes[one] + name: weight for name, weight in part.items()}
             trained |= {prefixes[one] + name for name in part.trained}

@@ -33,6 +33,17 @@ def solve_consensus(
     `blocks` picks who moves in a round, and `proximal` replaces each agent's exact solve by one linearized step.
     Each agent's ρ defaults to a little above the bound for its Lipschitz constant. "solved" means that the root of
     `.stationarity`, the paper's measure P, is at most `tol`.
+
+    Returns:
+        The shared `.x`, with each agent's `.local` copy and `.dual`.
+
+    Raises:
+        QadmmError: If an agent is not smooth, or the start or an option is invalid.
+
+    Example:
+        >>> agents = [Term(lambda x, c=c: (x - c).square().sum() / 2, 1.0, convex=True) for c in (1.0, 3.0)]
+        >>> round(solve_consensus(agents, torch.zeros(1).double()).x.item(), 3)
+        2.0
     """
     penalty, options = split_penalty(penalty, options)
     settings, blocks = SolverOptions.parse(options), terms.as_blocks(blocks)

@@ -35,6 +35,17 @@ def solve_contact(
     algorithms instead, with a single ρ. `form` is "global" (in v) or "reduced" (in r). `s_update` is "internal"
     (at every iteration) or "external" (after each convex solve). `stopping` is "natural_map" (`.error` ≤ `tol`) or
     "residuals" (the report's rule, with the relative tolerance `tol` and an absolute one 1,000 times smaller).
+
+    Returns:
+        The solution, with `.v`, `.r`, `.u` and `.error`.
+
+    Raises:
+        QadmmError: If the problem is no ContactProblem, or an option is invalid.
+
+    Example:
+        >>> resting = ContactProblem(np.eye(3), np.eye(3), np.array([-1.0, 0, 0]), np.zeros(3), np.array([0.5]))
+        >>> round(float(solve_contact(resting).r[0]), 3)  # the normal reaction carries the weight
+        1.0
     """
     if not isinstance(problem, ContactProblem):
         raise QadmmError(f"Pass a ContactProblem, such as read_fclib returns, not a {type(problem).__name__}.")

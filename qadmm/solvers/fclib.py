@@ -16,6 +16,13 @@ class ContactProblem:
     """Find velocities v and reactions r with Mv = Hr + f, such that u = Hᵀv + w and r obey Coulomb's law.
 
     These are FCLIB's signs. Each contact has one coefficient in `mu` and three columns of H, the normal first.
+
+    Raises:
+        QadmmError: If the shapes do not fit, M is not positive definite, or a coefficient is negative.
+
+    Example:
+        >>> len(ContactProblem(np.eye(3), np.eye(3), np.array([-1.0, 0, 0]), np.zeros(3), np.array([0.5])).mu)
+        1
     """
 
     M: Matrix
@@ -37,7 +44,19 @@ class ContactProblem:
 
 
 def read_fclib(path: PathLike) -> ContactProblem:
-    """Read a global three-dimensional problem from an FCLIB file."""
+    """Read a global three-dimensional problem from an FCLIB file.
+
+    Returns:
+        The problem, for `solve_contact`.
+
+    Raises:
+        QadmmError: If the file is missing or damaged, or holds another kind of problem.
+
+    Example:
+        >>> read_fclib("absent.hdf5")
+        Traceback (most recent call last):
+        qadmm.errors.QadmmError: Cannot read absent.hdf5: there is no such file.
+    """
     h5py = require("h5py", "solvers")
     if not Path(path).is_file():
         raise QadmmError(f"Cannot read {path}: there is no such file.")

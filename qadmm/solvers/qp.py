@@ -33,6 +33,16 @@ def solve_qp(
 
     Equal bounds make an equality. A bound that is None, infinite or of size 1e20 is absent. `.dual` holds the
     multipliers, with Px + q + Aᵀ·dual = 0. `QuadraticProgram` explains the other arguments.
+
+    Returns:
+        The solution. Its status is "infeasible" or "unbounded" where the problem is.
+
+    Raises:
+        QadmmError: If P is not positive semidefinite, or a shape, a value or an option is invalid.
+
+    Example:
+        >>> solve_qp(np.eye(2), [-1, -1], [[1, 1]], upper=[1]).x.round(3).tolist()
+        [0.5, 0.5]
     """
     return QuadraticProgram(P, A, penalty=penalty, preconditioner=preconditioner).solve(q, lower, upper, **options)
 
@@ -43,6 +53,14 @@ class QuadraticProgram:
     By default the problem is equilibrated, and each row adapts its own ρ. A `penalty`, which is a number or a name,
     fixes one ρ for the problem as given, so that one factorization serves every solve. `preconditioner` holds a
     positive scale for each row, and implies the penalty "ghadimi" if there is no other.
+
+    Raises:
+        QadmmError: If P is not positive semidefinite, or a shape or a value is invalid.
+
+    Example:
+        >>> program = QuadraticProgram(np.eye(2), np.eye(2), penalty=1.0)
+        >>> [round(float(program.solve([-q, 0], upper=[1, 1]).x[0]), 3) for q in (0.5, 3)], program.factorizations
+        ([0.5, 1.0], 1)
     """
 
     def __init__(

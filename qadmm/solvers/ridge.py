@@ -17,6 +17,16 @@ def solve_ridge(
     """Minimise ½xᵀQx + qᵀx + (δ/2)‖x‖². The defaults, ρ = δ with relaxation 2, take one iteration.
 
     With another relaxation, ρ comes from `tune_ridge`. "solved" means that the gradient is below `tol`·‖q‖.
+
+    Returns:
+        The solution, with the `.penalty` that was used.
+
+    Raises:
+        QadmmError: If a shape, a value or an option is invalid.
+
+    Example:
+        >>> solve_ridge([[1.0, 0.0], [0.0, 3.0]], [-2.0, -2.0], 1.0).x.round(3).tolist()
+        [1.0, 0.5]
     """
     penalty, options = split_penalty(penalty, options)
     settings = SolverOptions.parse(options, relaxation=2.0)

@@ -30,6 +30,18 @@ def solve_sharing(
 
     The coupling is smooth, and any smooth part may be nonconvex. `blocks` picks who moves in a round. ρ defaults to
     a little above the paper's bound. "solved" means that the root of `.stationarity` is at most `tol`.
+
+    Returns:
+        The solution, with the `.shared` sum and its `.dual`.
+
+    Raises:
+        QadmmError: If the coupling is not smooth, the shapes do not fit, or an option is invalid.
+
+    Example:
+        >>> cost = Term(lambda x: x.square().sum() / 2, 1.0, convex=True)
+        >>> demand = Term(lambda total: (total - 3).square().sum() / 2, 1.0, convex=True)
+        >>> [round(x.item(), 3) for x in solve_sharing([cost, cost], [torch.eye(1).double()] * 2, demand).x]
+        [1.0, 1.0]
     """
     penalty, options = split_penalty(penalty, options)
     settings, blocks = SolverOptions.parse(options), terms.as_blocks(blocks)

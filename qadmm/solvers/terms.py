@@ -17,7 +17,16 @@ INNER_STEPS = 200
 
 @dataclass(frozen=True)
 class Term:
-    """smooth(x) + nonsmooth(x), of a tensor x. Either part may be absent."""
+    """smooth(x) + nonsmooth(x), of a tensor x. Either part may be absent.
+
+    Raises:
+        QadmmError: If a smooth part has no Lipschitz constant.
+
+    Example:
+        >>> nonnegative = Term(prox=lambda point, _: point.clamp_min(0))
+        >>> nonnegative.prox(torch.tensor([-1.0, 2.0]), 1.0).tolist()
+        [0.0, 2.0]
+    """
 
     smooth: Callable[[Tensor], Tensor] | None = None
     """Returns a scalar that autograd can differentiate."""

@@ -26,6 +26,16 @@ def tune_ridge(Q: Any, delta: float, *, penalty: float | None = None, relaxation
     """The best ρ for `solve_ridge`, or the given one, and its factor (Ghadimi et al., Theorems 1 and 2).
 
     The theorems cover relaxations 1 and 2. For any other, ρ is the better of their two choices.
+
+    Returns:
+        As `tune_qp` does.
+
+    Raises:
+        QadmmError: If a shape, a value or an option is invalid.
+
+    Example:
+        >>> round(tune_ridge(np.diag([4.0, 9.0]), 1.0, relaxation=1).penalty, 3)
+        2.0
     """
     check_steps(relaxation, 1)
     delta = positive("delta", delta)
@@ -45,6 +55,16 @@ def tune_qp(P: Any, A: Any, *, penalty: float | None = None, relaxation: float =
     """The best single ρ for `solve_qp`, or the given one, and its factor (Ghadimi et al., Theorems 4 and 7).
 
     Both are proved if A's rows are independent. Otherwise ρ is a heuristic and the factor is no bound.
+
+    Returns:
+        `.penalty`, `.relaxation`, and the `.factor` by which each iteration shrinks the error.
+
+    Raises:
+        QadmmError: If a shape, a value or an option is invalid.
+
+    Example:
+        >>> round(tune_qp(np.eye(2), [[1, 0], [0, 2]]).penalty, 3)
+        0.5
     """
     check_steps(relaxation, 1)
     p = as_curvature("P", P)
@@ -60,6 +80,17 @@ def optimal_preconditioner(P: Any, A: Any, *, floor: float = 1.0) -> np.ndarray:
     If rows are dependent, that SDP gives some no weight, and ADMM then fails to enforce them. So the diagonal of
     LAP⁻¹AᵀL is kept above `floor` times the bound on its nonzero eigenvalues. A floor of 0 is the theorem's SDP, and
     with independent rows so is any floor up to 1.
+
+    Returns:
+        One positive scale for each row, for `solve_qp`'s `preconditioner`.
+
+    Raises:
+        QadmmError: If the input is invalid or too ill-conditioned, or cvxpy is missing.
+
+    Example:
+        >>> scales = optimal_preconditioner(np.eye(2), [[1, 0], [0, 10]])
+        >>> round(float(scales[0] / scales[1]), 1)
+        10.0
     """
     if not 0 <= floor < math.inf:
         raise QadmmError(f"floor must be finite and at least 0, not {floor!r}.")

@@ -71,6 +71,17 @@ def solve_discrete(
         inexactness: I-ADMM-Q's relative error γ in the x-update. The default is 0.1.
         history: Whether to keep each start's augmented Lagrangian at every iteration, as `lagrangian`.
         seed: Decides all random choices.
+
+    Returns:
+        The best point found, as `.x`, with its `.objective`.
+
+    Raises:
+        QadmmError: If a shape, a value or an option is invalid, or an option does not belong to the method.
+
+    Example:
+        >>> solution = solve_discrete([[2.0, 1.0], [1.0, 2.0]], [-1.5, 1.0], "binary")
+        >>> solution.x.tolist(), bool(solution.optimal)
+        ([1.0, -1.0], True)
     """
     numbers = {
         "relaxation": relaxation,
@@ -102,6 +113,16 @@ def is_stationary(Q: Any, b: Any, grid: str | Grid, x: Any, penalty: float) -> A
 
     The last axis of x holds a point. With a batch of right-hand sides, its first axis is that batch's. One point
     gives a bool, and several an array of them.
+
+    Returns:
+        A bool, or an array of them.
+
+    Raises:
+        QadmmError: If a shape, a value or an option is invalid.
+
+    Example:
+        >>> [is_stationary([[1.0]], [-0.8], "ternary", [x], penalty=1.0) for x in (0.0, 1.0)]
+        [False, True]
     """
     problem = Problem.read(Q, b, grid)
     if not isinstance(penalty, Real) or not 0 < float(penalty) < math.inf:
