@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from qadmm.runtime.saving import load as load
     from qadmm.runtime.saving import save as save
     from qadmm.training.consensus import ConsensusQuantizer as ConsensusQuantizer
+    from qadmm.training.distill import distill as distill
     from qadmm.training.quantizer import ADMMQuantizer as ADMMQuantizer
     from qadmm.weights import QuantizedWeight as QuantizedWeight
 
@@ -37,6 +38,7 @@ _HOMES = {
     "QadmmError": "qadmm.errors",
     "QuantizedWeight": "qadmm.weights",
     "calibrate": "qadmm.calibration",
+    "distill": "qadmm.training.distill",
     "export_compressed_tensors": "qadmm.formats.compressed_tensors",
     "export_gguf": "qadmm.formats.gguf",
     "export_onnx": "qadmm.formats.onnx",

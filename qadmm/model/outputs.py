@@ -1,7 +1,8 @@
 """Measures how far a model's output is from the float model's, whatever form the output has."""
 
+import copy
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import torch
@@ -50,6 +51,19 @@ class Reference:
         """Whether the distance is a KL divergence alone."""
         return all(part.is_distribution for part in self._parts.values())
 
+    @property
+    def kind(self) -> OutputKind | None:
+        """What all the tensors are, or None if they differ."""
+        kinds = {part.is_distribution for part in self._parts.values()}
+        return None if len(kinds) > 1 else "logits" if kinds.pop() else "features"
+
+    def keep_top(self, count: int) -> "Reference":
+        """A smaller copy with each row's `count` likeliest classes, and the others as one. It cannot `probe`."""
+        return self._with(lambda part: part.keep_top(count))
+
+    def to(self, device: torch.device | str) -> "Reference":
+        return self._with(lambda part: part.to(device))
+
     def distance(self, output: Any) -> Tensor:
         """A float32 scalar that can be differentiated. A tensor that is missing or has another shape counts as 1."""
         tensors = dict(_tensors(output))
@@ -65,6 +79,11 @@ class Reference:
         total = torch.stack([part.probe(tensors[path], generator) for path, part in self._parts.items()]).sum()
         return total / len(self._parts) ** 0.5
 
+    def _with(self, change: Callable[["_Part"], "_Part"]) -> "Reference":
+        other = copy.copy(self)
+        other._parts = {path: change(part) for path, part in self._parts.items()}
+        return other
+
 
 class _Part:
     """One tensor of an output, as [positions, values]."""
@@ -79,14 +98,27 @@ class _Part:
         self.is_distribution = kind == "logits" if kind else _is_distribution(path, tensor, rows)
         self._is_probability = self.is_distribution and _sums_to_one(rows)
         self._values = self._logits(rows).log_softmax(1) if self.is_distribution else rows.clone()
+        self._top: Tensor | None = None
+
+    def keep_top(self, count: int) -> "_Part":
+        other = copy.copy(self)
+        if self.is_distribution and count < self._values.shape[1] - 1:
+            other._top = self._values.topk(count, 1, sorted=False).indices
+            other._values = other._merged(self._values)
+        return other
+
+    def to(self, device: torch.device | str) -> "_Part":
+        other = copy.copy(self)
+        vars(other).update({name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)})
+        return other
 
     def distance(self, tensor: Tensor | None) -> Tensor:
         if tensor is None or tensor.shape != self._shape:
             return self._values.new_ones(())
-        rows, values = self._rows(tensor), self._values
+        rows, values = self._rows(tensor.to(self._values.device)), self._values
         if not self.is_distribution:
             return (rows - values).square().sum() / (2 * self._energy())
-        excess = (values - self._logits(rows).log_softmax(1)).masked_fill(values.isneginf(), 0)
+        excess = (values - self._merged(self._logits(rows)).log_softmax(1)).masked_fill(values.isneginf(), 0)
         return (values.exp() * excess).sum() / len(rows)
 
     def probe(self, tensor: Tensor, generator: torch.Generator) -> Tensor:
@@ -106,6 +138,14 @@ class _Part:
 
     def _logits(self, rows: Tensor) -> Tensor:
         return rows.clamp_min(1e-30).log() if self._is_probability else rows
+
+    def _merged(self, logits: Tensor) -> Tensor:
+        """The logits of the classes that are kept, and one for all others together."""
+        if self._top is None:
+            return logits
+        lowest = torch.finfo(logits.dtype).min  # a row of -inf would have no gradient
+        others = logits.scatter(1, self._top, lowest).logsumexp(1, keepdim=True)
+        return torch.cat([logits.gather(1, self._top), others], 1)
 
     def _energy(self) -> Tensor:
         return self._values.square().sum().clamp_min(1e-30)

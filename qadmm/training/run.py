@@ -1,7 +1,7 @@
 """One training run: its layers, their state, and the step."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ from qadmm.training.options import Options
 from qadmm.training.results import Result, results
 from qadmm.training.stack import Stack, make_stacks
 from qadmm.training.state import State
-from qadmm.weights import GroupSize
+from qadmm.weights import GroupSize, QuantizedWeight
 
 
 class TrainingRun:
@@ -83,6 +83,13 @@ class TrainingRun:
             return
         if self.synchronized and not self.mesh():
             self.share_start([None])
+        self.method.place(self.stacks, 0)
+        self.note_versions()
+
+    @torch.no_grad()
+    def begin_at(self, weights: Mapping[str, QuantizedWeight], calibrated: Iterable[str]) -> None:
+        """`begin` with a calibration that is done already. All processes must pass the same weights."""
+        self.stacks, self.calibrated = start.start_from_weights(self.method, self.layers, weights), set(calibrated)
         self.method.place(self.stacks, 0)
         self.note_versions()
 

@@ -1,6 +1,6 @@
 """The state with which a run starts: from rounding or from calibration."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +50,14 @@ def start_from_calibration(
         assign(parameter, copy)
     stacks = _start(method, layers, floats, lambda layer, x: method.start_calibrated(weights[layer.name], x))
     return stacks, weights.keys() - weights.rounded
+
+
+def start_from_weights(
+    method: Method[S], layers: Sequence[Layer], weights: Mapping[str, QuantizedWeight]
+) -> list[Stack[S]]:
+    """Start at `weights`, which were calibrated for the float values that the parameters still hold."""
+    floats = [layer.parameter for layer in layers]
+    return _start(method, layers, floats, lambda layer, x: method.start_calibrated(weights[layer.name], x))
 
 
 def _start(

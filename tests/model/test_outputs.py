@@ -80,3 +80,17 @@ def test_another_number_of_detections_is_far():
 def test_outputs_that_cannot_be_compared(output, message):
     with pytest.raises(QadmmError, match=message):
         Reference(output)
+
+
+def test_top_logits_give_the_divergence_with_the_other_classes_merged():
+    ours, theirs = torch.randn(5, 9, requires_grad=True), torch.randn(5, 9)
+    theirs[0, 2:] = -torch.inf
+    order = theirs.argsort(1, descending=True)
+    p, q = (one.softmax(1).gather(1, order) for one in (theirs, ours))
+    p, q = (torch.cat([one[:, :2], one[:, 2:].sum(1, keepdim=True)], 1) for one in (p, q))
+    expected, reference = (torch.xlogy(p, p) - p * q.log()).sum(1).mean(), Reference(theirs)
+    distance = reference.keep_top(2).to("cpu").distance(ours)
+    torch.testing.assert_close(distance, expected)
+    torch.testing.assert_close(torch.autograd.grad(distance, ours), torch.autograd.grad(expected, ours))
+    assert distance < reference.distance(ours) == reference.keep_top(50).distance(ours)
+    assert (reference.kind, Reference(theirs.exp()).kind) == ("logits", "features")

@@ -1,0 +1,141 @@
+"""One distillation from top to bottom: start, train, and keep the better end."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import distributed as dist
+from tqdm.auto import tqdm
+
+from qadmm.distributed import together, whole
+from qadmm.training.distill import start as starting
+from qadmm.training.distill.checkpoint import Checkpoint, restore_weights, store_weights
+from qadmm.training.distill.data import Data
+from qadmm.training.distill.peers import average
+from qadmm.training.distill.result import DistilledWeights
+from qadmm.training.distill.settings import Settings
+from qadmm.training.distill.student import Snapshot, Student
+from qadmm.training.distill.teacher import StoredTeacher, Teacher
+from qadmm.training.distill.trainer import Trainer, assign_all
+from qadmm.weights import ModelWeights, QuantizedWeight
+
+_SMOOTHING = 16  # steps, for the figure beside the progress bar
+
+
+class Distillation:
+    def __init__(
+        self, student: Student, data: Data, settings: Settings, checkpoint: Checkpoint | None, progress: bool
+    ) -> None:
+        self._student, self._data, self._settings, self._checkpoint = student, data, settings, checkpoint
+        self._progress = progress and all(dist.get_rank(group) == 0 for group in student.peers)
+        tensors = [*(target.parameter for target in student.targets), *student.floats]
+        self._float_model = Snapshot(tensors, "cpu" if settings.top_logits else None)
+        kind = StoredTeacher if settings.top_logits else Teacher
+        self._teacher = kind(student, self._float_model, data, settings.output)
+        self._calibration_batches = 0
+        """Training begins behind these, since calibration has fitted them closely and left little to learn."""
+
+    def run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
+        """If this fails, the model is the float one again."""
+        try:
+            return self._run(given, calibration)
+        except BaseException:
+            self._student.refresh_caches()
+            self._float_model.restore()
+            raise
+
+    def _run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
+        student, saved = self._student, self._checkpoint.load() if self._checkpoint else None
+        if given is None and calibration is None:
+            with together(student.peers, student.device):
+                calibration = self._data.calibration()
+            self._calibration_batches = len(calibration)
+        self._prepare_teacher()
+        if saved:
+            start = starting.shared(student, restore_weights(saved["start"], student))
+            assign_all(student.floats, saved["start_floats"])
+        elif given is not None:
+            start = starting.shared(student, given)
+        else:
+            assert calibration is not None
+            start = starting.calibrated(student, calibration, self._settings.keep_zeros, self._progress)
+        starting.install(student, start)
+        start_floats = [whole(tensor).clone() for tensor in student.floats]
+        before = self._held_out_distance()
+        trainer = self._train(start, {"start": store_weights(start), "start_floats": start_floats}, saved)
+        end = trainer.finish()
+        after = self._held_out_distance()
+        if not after < before:
+            starting.install(student, start)
+            assign_all(student.floats, start_floats)
+            _warn_of_no_gain(before, after)
+            end = start
+        return self._result(end, before, after, trainer.losses)
+
+    def _prepare_teacher(self) -> None:
+        """Either way, a batch that does not fit is found before the long calibration."""
+        teacher, settings = self._teacher, self._settings
+        if isinstance(teacher, StoredTeacher) and settings.top_logits:
+            passes = teacher.store(settings.top_logits, self._calibration_batches + settings.steps)
+            for _ in tqdm(passes, "Storing logits", unit="batch", disable=not self._progress):
+                pass
+        else:
+            next(teacher.held_out())
+
+    def _train(self, start: ModelWeights, beginning: dict[str, Any], saved: dict[str, Any] | None) -> Trainer:
+        student, checkpoint, steps = self._student, self._checkpoint, self._settings.steps
+        self._float_model.restore([target.parameter for target in student.targets])
+        trainer = Trainer(student, start, self._settings)
+
+        def save() -> None:
+            if checkpoint:
+                checkpoint.save(beginning | {"trainer": trainer.state_dict()})
+
+        trainer.load_state_dict(saved.pop("trainer")) if saved else save()
+        done = len(trainer.losses)
+        examples = self._teacher.training(done + self._calibration_batches)
+        with tqdm(desc="Distilling", total=steps, initial=done, unit="step", disable=not self._progress) as bar:
+            for step in range(done, steps):
+                try:
+                    loss = trainer.learn(next(examples))
+                except KeyboardInterrupt:
+                    if not student.peers:  # others would be at another point
+                        save()
+                    raise
+                trainer.step(loss)
+                recent = trainer.losses[-_SMOOTHING:]
+                bar.set_postfix_str(f"{self._measure} {sum(recent) / len(recent):.3g}", refresh=False)
+                bar.update()
+                if checkpoint and (step + 1 == steps or checkpoint.is_due()):
+                    save()
+        return trainer
+
+    def _held_out_distance(self) -> float:
+        student, distances = self._student, []
+        for inputs, reference in self._teacher.held_out():
+            with student.sharing_failures():
+                distances.append(reference.distance(student.run(inputs)))
+        student.refresh_caches()
+        mean = float(average(torch.stack(distances).sum(), student.peers, len(distances)))
+        return math.inf if math.isnan(mean) else mean
+
+    @property
+    def _measure(self) -> str:
+        return "KL" if self._teacher.kind == "logits" else "distance"
+
+    def _result(self, weights: ModelWeights, before: float, after: float, losses: list[float]) -> DistilledWeights:
+        result = DistilledWeights(weights)
+        vars(result).update(vars(weights))
+        result.start_distance, result.end_distance = before, after
+        result.measure, result.losses = self._measure, tuple(losses)
+        return result
+
+
+def _warn_of_no_gain(before: float, after: float) -> None:
+    warnings.warn(
+        f"Training took the distance on the held-out batches from {before:.3g} to {after:.3g}, so the model keeps the "
+        "weights that it started from. More batches, more steps or a lower learning_rate may help.",
+        stacklevel=5,
+    )

@@ -1,0 +1,65 @@
+"""The quantized model with which training starts: calibrated here, or given."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from qadmm.calibration.model import calibrate_targets
+from qadmm.distributed import assign, is_sharded, replicas, share_from_first, together
+from qadmm.errors import QadmmError, listed
+from qadmm.model import GridSpec, Target, model_weights, named_tensors, select
+from qadmm.training.distill.student import Student
+from qadmm.weights import ModelWeights, QuantizedWeight
+
+
+def grid_of(weights: Mapping[str, QuantizedWeight] | Mapping[str, Target]) -> GridSpec:
+    return {name: (one.grid, one.layout.group_size or "channel") for name, one in weights.items()}
+
+
+def given_targets(model: nn.Module, start: Mapping[str, QuantizedWeight]) -> list[Target]:
+    if not (isinstance(start, Mapping) and start and all(isinstance(one, QuantizedWeight) for one in start.values())):
+        raise QadmmError("`start` must be a mapping of quantized weights, as calibrate() returns it.")
+    if foreign := start.keys() - named_tensors(model).keys():
+        raise QadmmError(f"`start` belongs to another model, since this one has no {listed(sorted(foreign))}.")
+    targets = select(model, grid_of(start), warn=False)
+    schemes = {target.name: target.scheme for target in targets}
+    if odd := [name for name, weight in start.items() if schemes.get(name) != weight.scheme]:
+        raise QadmmError(f"`start` belongs to another model: {listed(odd)} has another shape or layout here.")
+    return targets
+
+
+def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None, progress: bool) -> ModelWeights:
+    """Calibrate the model. Every process gets the first one's result."""
+    with replicas.gathered(student.model) as copies, together(student.peers, student.device):
+        targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
+        weights = calibrate_targets(student.model, batches, targets, progress=progress)
+    changed = set(map(id, student.floats))
+    for parameter, copy in copies:
+        if id(parameter) in changed:
+            share_from_first([copy], student.peers)
+            assign(parameter, copy)
+    share_from_first([tensor for tensor in student.floats if not is_sharded(tensor)], student.peers)
+    return shared(student, weights)
+
+
+def shared(student: Student, weights: Mapping[str, QuantizedWeight]) -> ModelWeights:
+    """A copy of the first process's weights, each on its parameter's device."""
+    copies = {}
+    for target in student.targets:
+        weight, device = weights[target.name], target.parameter.device
+        parts = {name: getattr(weight, name) for name in ("codes", "scales", "zero_points", "offsets")}
+        parts = {name: part.to(device, copy=True) for name, part in parts.items() if part is not None}
+        share_from_first(parts.values(), student.peers)
+        copies[target.name] = replace(weight, **parts)
+    kinds = {kind: getattr(weights, kind, ()) for kind in ("trained", "rounded")}
+    return model_weights(student.model, copies, **kinds)
+
+
+@torch.no_grad()
+def install(student: Student, weights: Mapping[str, QuantizedWeight]) -> None:
+    student.refresh_caches()
+    for target in student.targets:
+        assign(target.parameter, weights[target.name].dequantize())

@@ -1,0 +1,91 @@
+"""The float model's outputs, computed at each step or stored beforehand."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+
+from qadmm.distributed import add_up, together
+from qadmm.errors import QadmmError
+from qadmm.model import Inputs
+from qadmm.model.batches import each_batch, read_batch
+from qadmm.model.outputs import OutputKind, Reference
+from qadmm.training.distill.data import Data
+from qadmm.training.distill.student import Snapshot, Student
+
+
+class Example(NamedTuple):
+    inputs: Inputs
+    reference: Reference
+
+    def to(self, device: torch.device | str) -> "Example":
+        return Example(self.inputs.to(device), self.reference.to(device))
+
+
+class Teacher:
+    """The student's own modules, with the float values swapped in for each pass. So the model is never copied."""
+
+    def __init__(self, student: Student, floats: Snapshot, data: Data, kind: OutputKind | None) -> None:
+        self._student, self._floats, self._data, self.kind = student, floats, data, kind
+
+    def held_out(self) -> Iterator[Example]:
+        return map(self._example, self._in_step(self._data.held_out))
+
+    def training(self, first: int) -> Iterator[Example]:
+        """The examples from step `first` on, without end."""
+        return map(self._example, self._in_step(self._data.training(first)))
+
+    def _example(self, inputs: Inputs) -> Example:
+        student = self._student
+        with student.sharing_failures(), torch.no_grad():
+            student.refresh_caches()
+            with self._as_float():
+                reference = Reference(student.run(inputs), inputs, self.kind)
+            student.refresh_caches()
+        self.kind = reference.kind  # the guess must not change from batch to batch
+        return Example(inputs, reference)
+
+    def _as_float(self) -> AbstractContextManager[None]:
+        return self._floats.swapped_in()
+
+    def _in_step(self, batches: Iterable[Any]) -> Iterator[Inputs]:
+        """The batches as inputs, until any process runs out."""
+        student, stream, end = self._student, iter(batches), object()
+        while True:
+            with together(student.peers, student.device):
+                batch = next(stream, end)
+                inputs = None if batch is end else read_batch(student.model, batch)
+            ended = student.peers and add_up(torch.tensor([int(batch is end)], device=student.device), student.peers)
+            if inputs is None or ended:
+                return
+            yield inputs
+
+
+class StoredTeacher(Teacher):
+    """The largest logits for one pass over the batches, kept with those batches in the CPU's memory."""
+
+    def store(self, top: int, steps: int) -> Iterator[None]:
+        """Yields after each batch. The model must still be the float one."""
+        self._held_out, self._training = list[Example](), list[Example]()
+        training = itertools.islice(each_batch(self._data.one_pass(0), "distill"), steps)
+        for stored, batches in (self._held_out, self._data.held_out), (self._training, training):
+            for inputs, reference in map(self._example, self._in_step(batches)):
+                if reference.kind == "features":
+                    raise QadmmError(
+                        "top_logits needs logits, and the model's output looks like features. Leave it out, or pass "
+                        'output="logits" if they are logits.'
+                    )
+                stored.append(Example(inputs.clone(), reference.keep_top(top)).to("cpu"))
+                yield
+
+    def _as_float(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def held_out(self) -> Iterator[Example]:
+        return (example.to(self._student.device) for example in self._held_out)
+
+    def training(self, first: int) -> Iterator[Example]:
+        stored = self._training
+        return (stored[step % len(stored)].to(self._student.device) for step in itertools.count(first))
