@@ -27,7 +27,7 @@ def export_gguf(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokeni
     Args:
         model: A transformers Llama, Mistral, Mixtral, Qwen2, Qwen3, Qwen3-MoE, Gemma 3 or Phi-3 with its output layer.
         weights: What `calibrate`, `distill` or `finalize` returned, on block grids such as "q4_0". Other matrices keep
-            the model's float type.
+            the model's float type. A model from `load(packed=True)` brings its own codes, so `{}` will do.
         tokenizer: A transformers tokenizer, a folder that holds one, or the GGUF file that the model was loaded from.
         path: Replaced only once the whole file is written.
 

@@ -98,6 +98,9 @@ def model_entries(model: nn.Module, weights: Mapping[str, QuantizedWeight], arch
     ]
     check_on_grid({parameter.name: parameter.tensor for parameter in parameters}, weights)
     by_tensor = {id(parameter.tensor): weights[parameter.name] for parameter in parameters if parameter.name in weights}
+    for tensor in (parameter.tensor for parameter in parameters):
+        if id(tensor) not in by_tensor and hasattr(tensor, "unpack"):  # `load(packed=True)` left the codes in it
+            by_tensor[id(tensor)] = tensor.unpack()
     named = _under_gguf_names(parameters, architecture)
     output, embedding = named["output.weight"], named["token_embd.weight"]
     # Offloading puts a placeholder of its own in each module, so only the config still knows of the tie.

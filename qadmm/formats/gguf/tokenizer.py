@@ -155,7 +155,7 @@ def _loaded(folder: str | os.PathLike[str]) -> Any:
     auto = require("transformers", "language").AutoTokenizer
     try:
         tokenizer = auto.from_pretrained(folder, local_files_only=True, trust_remote_code=False)
-    except (OSError, ValueError, TypeError, KeyError) as error:
+    except Exception as error:  # the tokenizers package raises plain Exceptions
         raise QadmmError(
             f"Cannot read a tokenizer from {folder}: {str(error).strip().partition(chr(10))[0]}"
         ) from error

@@ -132,6 +132,16 @@ def test_an_offloaded_or_compiled_model_gives_the_same_file(path, tmp_path):
     assert path.read_bytes() == (tmp_path / "compiled.gguf").read_bytes() == (tmp_path / "offloaded.gguf").read_bytes()
 
 
+def test_a_packed_model_brings_its_codes(path, tmp_path):
+    model = tiny.model(tie_word_embeddings=True)
+    weights = tiny.rounded(model, "q4_1")
+    export(model, weights, path)
+    qadmm.save(model, weights, tmp_path / "packed.safetensors")
+    packed = qadmm.load(tiny.model(tie_word_embeddings=True), tmp_path / "packed.safetensors", packed=True)
+    export(packed, {}, tmp_path / "again.gguf")
+    assert (tmp_path / "again.gguf").read_bytes() == path.read_bytes()
+
+
 def test_a_source_file_gives_its_tokenizer_and_rope(path, tmp_path):
     model = tiny.model(**MODELS["llama 3"][1])
     export(model, {}, path)
