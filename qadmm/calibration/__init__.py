@@ -1,5 +1,5 @@
 """Layer statistics and the layer-by-layer solve."""
 
-from qadmm.calibration.model import CalibratedWeights, calibrate
+from qadmm.calibration.model import CalibratedWeights, calibrate, calibrate_targets
 
-__all__ = ["CalibratedWeights", "calibrate"]
+__all__ = ["CalibratedWeights", "calibrate", "calibrate_targets"]

@@ -1,92 +1,196 @@
-"""Quantizes one weight from the statistics of its inputs, with the annealed ADMM of `solvers.discrete`."""
+"""Solves one weight's problem, with the annealed ADMM of `solvers.discrete`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qadmm.calibration.form import Form
-from qadmm.calibration.statistics import Statistics
-from qadmm.grids import Grid, Scales
-from qadmm.model import Target
+from qadmm.calibration.metric import Metric
+from qadmm.calibration.problem import Problem
+from qadmm.grids import Scales
+from qadmm.solvers.discrete.annealing import TwoSidedAnnealer
 from qadmm.solvers.discrete.descent import descend
-from qadmm.solvers.discrete.quadratic import Quadratic
-from qadmm.weights import Layout, QuantizedWeight, Scheme
 
-_ITERATIONS = 48, 160  # for large layers, and for those so small that iterations cost next to nothing
-_WORK = 2**30  # multiplications in all iterations' products, below which a layer counts as small
-_REFIT_EVERY = 5
-_MOVES = 24
 _PIECE_ELEMENTS = 1 << 18
+_TURNS = 8
 
 
-def continuous_solution(target: Target, statistics: Statistics) -> Tensor:
-    """The [channels, inputs] matrix V that minimises ‖FWᵀ - XVᵀ‖², damped toward the weight W.
+class Solution(NamedTuple):
+    """[channels, inputs] codes, and their scales."""
 
-    With few samples for each input most of V - W would fit noise, so it is shrunk.
+    codes: Tensor
+    scales: Scales
+
+
+@dataclass(frozen=True)
+class LayerSolver:
+    """Chooses codes and scales together.
+
+    Attributes:
+        iterations: ADMM's iterations for a large layer.
+        most_iterations: Those for a layer so small that they cost next to nothing.
+        work: The multiplications in all iterations' products, below which a layer counts as small.
+        refit_every: How often a projection refits the scales as well as the codes.
+        moves: The most codes in a row that coordinate descent changes at the end.
+        scale_steps: The steps of conjugate gradients that then fit the scales under the whole metric.
     """
-    matrix = target.layout.to_matrix(target.parameter.detach()).float()
-    if statistics.drift is None:
-        return matrix.clone()
-    pull = matrix.unflatten(0, (len(statistics.drift), -1)) @ statistics.drift
-    trust = statistics.count / (statistics.count + target.layout.inputs)
-    return matrix + trust * statistics.form.solve(pull).flatten(0, 1)
+
+    iterations: int = 36
+    most_iterations: int = 160
+    work: int = 2**30
+    refit_every: int = 3
+    moves: int = 24
+    scale_steps: int = 4
+
+    def __call__(self, problem: Problem) -> Solution:
+        centre = problem.centre
+        iterations = min(max(self.work // (centre.numel() * centre.shape[1]), self.iterations), self.most_iterations)
+        shared = problem.scales
+        if shared is None and problem.scheme.layout.group_size == "tensor" and len(problem.rows or ()) > 1:
+            shared = problem.scheme.fit(centre)
+        pieces = [_Rows(problem, *piece, shared).solve(self, iterations) for piece in _pieces(problem)]
+        scales = shared or Scales.join([piece.scales for piece in pieces])
+        return Solution(torch.cat([piece.codes for piece in pieces]), scales)
 
 
-def solve_layer(target: Target, statistics: Statistics) -> QuantizedWeight:
-    """Minimise ‖X(V - Ŵ)ᵀ‖² over the codes and the scales of Ŵ, where V is the continuous solution."""
-    grid, layout = target.grid, target.layout
-    centre = continuous_solution(target, statistics)
-    fewest, most = _ITERATIONS
-    iterations = min(max(_WORK // (centre.numel() * layout.inputs), fewest), most)
-    # Rows that share no scale are separate problems, and on a CPU a few hundred at a time stay in the cache.
-    separate = centre.is_cpu and len(statistics.gram) == 1 and layout.group_size != "tensor"
-    pieces = centre.tensor_split(-(-len(centre) // max(128, _PIECE_ELEMENTS // layout.inputs)) if separate else 1)
-    solved = [_Rows(grid, layout, piece, statistics.form).solve(iterations) for piece in pieces]
-    levels, scales = torch.cat([levels for levels, _ in solved]), [scales for _, scales in solved]
-    zeros = [part.zero for part in scales if part.zero is not None]
-    joined = Scales(torch.cat([part.scale for part in scales]), torch.cat(zeros) if zeros else None)
-    return QuantizedWeight.from_matrix(grid.encode(levels), joined, grid, layout)
+def _pieces(problem: Problem) -> list[tuple[slice, Metric | None]]:
+    """Rows that share nothing are separate problems, and on a CPU a few hundred at a time stay in the cache."""
+    (rows, inputs), metrics = problem.centre.shape, problem.rows
+    if metrics is not None:
+        sizes = [metric.matrix.shape[-1] for metric in metrics]
+        return [(slice(sum(sizes[:i]), sum(sizes[: i + 1])), metric) for i, metric in enumerate(metrics)]
+    separate = problem.centre.is_cpu and len(problem.columns.matrix) == 1
+    separate &= problem.scheme.layout.group_size != "tensor"
+    count = -(-rows // max(128, _PIECE_ELEMENTS // inputs)) if separate else 1
+    return [(slice(rows * i // count, rows * (i + 1) // count), None) for i in range(count)]
 
 
 class _Rows:
-    """Some output channels, as [groups, channels, inputs] in the variables in which the form has a unit diagonal."""
+    """Some output channels, as [groups, channels, inputs] in the variables in which the metrics have unit diagonals."""
 
-    def __init__(self, grid: Grid, layout: Layout, centre: Tensor, form: Form) -> None:
-        self.grid, self.layout, self.root, self.annealer = grid, layout, form.root, form.annealer
-        self.scheme = Scheme(grid, layout)
-        self.shape = len(self.root), len(centre) // len(self.root), layout.inputs
-        self.origin = centre.reshape(self.shape) * self.root
-        self.f = Quadratic(form.matrix, self.origin)
+    def __init__(self, problem: Problem, rows: slice, metric: Metric | None, shared: Scales | None) -> None:
+        self.scheme, self.grid = problem.scheme, problem.scheme.grid
+        self.columns, self.rows = problem.columns, metric
+        centre, groups = problem.centre[rows], len(self.columns.matrix)
+        self.shape = groups, len(centre) // groups, centre.shape[1]
+        self.root = self.columns.root if metric is None else self.columns.root * metric.root.mT
+        self.free = None if problem.zeros is None else self._grouped(~problem.zeros[rows]).to(centre.dtype)
+        self.origin = self._grouped(centre) * self.root
         self.levels = torch.empty_like(self.origin)
-        self._place(self.scheme.fit(centre))
+        self._importance = (self.root.square() * (1 if self.free is None else self.free)).expand(self.shape)
+        self._importance = (self._importance / self._importance.amax().clamp_min(1e-30)).flatten(0, 1)
+        self._is_refitted = self.grid.scaled and shared is None
+        self._place(shared or self.scheme.fit(centre if self.free is None else centre * self.free.flatten(0, 1)))
 
-    def solve(self, iterations: int) -> tuple[Tensor, Scales]:
-        """Return [channels, inputs] levels and their scales. Where rounding is better, they are rounding's."""
-        rounding_error = self.f(self._project(self.origin.clone()))
+    def solve(self, settings: LayerSolver, iterations: int) -> Solution:
+        """Where rounding does better, the result is rounding's."""
+        rounding_error = self._errors(self._project(self.origin.clone()))
         rounded, first_scales = self.levels.clone(), self.scales
-        for index, _ in enumerate(self.annealer.run(self.origin, self.origin, self._project, iterations)):
-            self._refitting = self.grid.scaled and index % _REFIT_EVERY == 0
-        gradient = self.f.gradient(self.steps.to_values(self.levels))
-        self.levels = descend(self.f.matrix, self.grid, self.levels, self.steps.scale, gradient, _MOVES)
-        excess = (self.f(self.steps.to_values(self.levels)) - rounding_error).reshape(-1, 1)
-        better = (excess.sum() if self.layout.group_size == "tensor" else excess) < 0
+        annealer = self.columns.annealer if self.rows is None else self._two_sided(self.rows)
+        for index, _ in enumerate(annealer.run(self.origin, self.origin, self._project, iterations)):
+            self._refitting = self._is_refitted and index % settings.refit_every == 0
+        self._descend(settings.moves)
+        if self._is_refitted and settings.scale_steps:
+            self._refit_exactly(settings.scale_steps)
+        better = self._is_below(rounding_error)
         levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1))
-        return levels, Scales(self.scales.scale.where(better, first_scales.scale), first_scales.zero)
+        return Solution(self.grid.encode(levels), self.scales.map(lambda a, b: a.where(better, b), first_scales))
 
-    def _place(self, scales: Scales) -> None:
-        self.scales, self._refitting = scales, False
-        scale, zero = self.layout.expand(scales)
-        self.steps = Scales(self._grouped(scale) * self.root, None if zero is None else self._grouped(zero))
-        self._inverse = self.steps.scale.clamp_min(torch.finfo(torch.float32).tiny).reciprocal_()
+    def _descend(self, moves: int) -> None:
+        """Coordinate descent. Rows that G couples take turns, a few at a time."""
+        steps = (self._steps.scale if self.free is None else self._steps.scale * self.free).expand(self.shape)
+        gradient, matrix = self._gradient(self._values()), self.columns.matrix
+        if self.rows is None:
+            self.levels = descend(matrix, self.grid, self.levels, steps, gradient, moves)
+            return
+        coupling, turns = self.rows.matrix[0], min(_TURNS, self.shape[1])
+        for rows in (slice(turn, None, turns) for turn in range(turns)):
+            old, slope = self.levels[:, rows], gradient[:, rows]
+            new = descend(matrix, self.grid, old, steps[:, rows], slope / coupling.diagonal()[rows, None], moves)
+            change = (new - old).mul_(steps[:, rows])
+            shift = coupling[:, rows] @ (change @ matrix)
+            is_better = (change * (slope + shift[:, rows] / 2)).sum() < 0
+            old.copy_(new.where(is_better, old))
+            gradient.add_(shift.mul_(is_better))
+
+    def _refit_exactly(self, steps: int) -> None:
+        """Conjugate gradients on the scales, for fixed codes under the whole metric. Kept only where it helps."""
+        layout, old, zero = self.scheme.layout, self.scales, self._steps.zero
+        basis = (self.levels if zero is None else self.levels - zero) * self.root
+        basis = basis if self.free is None else basis.mul_(self.free)
+
+        def reduced(values: Tensor) -> Tensor:
+            return layout.sum_groups((values * basis).flatten(0, 1))
+
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum() if self._are_coupled else (a * b).sum(1, keepdim=True)
+
+        weights = reduced(basis)
+        weights = weights.reciprocal().where(weights > 0, 0)
+        residual = -reduced(self._gradient(self._values()))
+        change, direction = torch.zeros_like(residual), residual * weights
+        size = dot(residual, direction)
+
+        def curved(direction: Tensor) -> Tensor:
+            return reduced(self._weighed(basis * self._grouped(layout.expand(Scales(direction)).scale)))
+
+        for _ in range(steps):
+            product = curved(direction)
+            length = (size / dot(direction, product)).nan_to_num(0, 0, 0)
+            change, residual = change + length * direction, residual - length * product
+            size, last = dot(residual, residual * weights), size
+            direction = residual * weights + (size / last).nan_to_num(0, 0, 0) * direction
+        scale = old.scale + change
+        new = Scales(scale.where(scale * old.scale.sign() > 0, old.scale), old.zero, old.offset)
+        before = self._errors(self._values())
+        self._place(new := self.scheme.scale_format.nearest(new))
+        better = self._is_below(before)
+        self._place(new.map(lambda a, b: a.where(better, b), old))
+
+    @property
+    def _are_coupled(self) -> bool:
+        return self.rows is not None or self.scheme.layout.group_size == "tensor"
+
+    def _is_below(self, errors: Tensor) -> Tensor:
+        """For each row, or for all together if they are coupled: whether the error is now below the one given."""
+        excess = (self._errors(self._values()) - errors).reshape(-1, 1)
+        return (excess.sum() if self._are_coupled else excess) < 0
+
+    def _two_sided(self, rows: Metric) -> TwoSidedAnnealer:
+        return TwoSidedAnnealer(rows.spectrum, self.columns.spectrum)
+
+    def _gradient(self, y: Tensor) -> Tensor:
+        return self._weighed(y - self.origin)
+
+    def _weighed(self, error: Tensor) -> Tensor:
+        product = error @ self.columns.matrix
+        return product if self.rows is None else self.rows.matrix @ product
+
+    def _errors(self, y: Tensor) -> Tensor:
+        return torch.linalg.vecdot(y - self.origin, self._gradient(y))
 
     def _grouped(self, values: Tensor) -> Tensor:
         return values.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])
 
+    def _place(self, scales: Scales) -> None:
+        self.scales, self._refitting = scales, False
+        own = self.scheme.layout.expand(scales).map(self._grouped)
+        self._steps = Scales(own.scale * self.root, own.zero, None if own.offset is None else own.offset * self.root)
+        self._inverse = self._steps.inverse()
+
+    def _values(self, out: Tensor | None = None) -> Tensor:
+        values = self._steps.to_values(self.levels, out=out)
+        return values if self.free is None else values.mul_(self.free)
+
     def _project(self, z: Tensor) -> Tensor:
         """The y-update: the nearest levels and, now and then, the scales that bring those levels nearest to z."""
-        torch.mul(z, self._inverse, out=self.levels)
-        zero = self.steps.zero
+        zero, offset = self._steps.zero, self._steps.offset
+        z = z if self.free is None else z.mul_(self.free)
+        torch.mul(z if offset is None else z - offset, self._inverse, out=self.levels)
         self.grid.project_(self.levels if zero is None else self.levels.add_(zero))
         if self._refitting:
-            unscaled = (self.levels if zero is None else self.levels - zero) * self.root
-            self._place(self.scheme.refit(self.scheme.sums(z.flatten(0, 1), unscaled.flatten(0, 1)), self.scales))
-        return self.steps.to_values(self.levels, out=z)
+            levels = (self.levels if zero is None else self.levels - zero).flatten(0, 1)
+            sums = self.scheme.sums(z.div_(self.root).flatten(0, 1), levels, self._importance)
+            self._place(self.scheme.refit(sums, self.scales))
+        return self._values(out=z)

@@ -1,28 +1,27 @@
 """Quantizes a trained model from a few batches, with no labels and no training."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm.auto import tqdm
 
-from qadmm.calibration.layer import continuous_solution, solve_layer
-from qadmm.calibration.passes import Forward, observable
-from qadmm.calibration.statistics import Statistics
-from qadmm.calibration.sweep import LayerSolver, Sweep
+from qadmm.calibration.capture.forwards import Caller, Forward, watchable
+from qadmm.calibration.capture.variants import Inventory
+from qadmm.calibration.checking import worse_than_rounding
+from qadmm.calibration.installing import install as install_variant
+from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
+from qadmm.calibration.results import Results
+from qadmm.calibration.sweep import Sweep
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError
-from qadmm.model import GridSpec, Target, check_finite, select
-from qadmm.model.batches import batch_norms, refresh_batch_norm
-from qadmm.weights import GroupSize, QuantizedWeight
+from qadmm.errors import QadmmError, listed
+from qadmm.model import GridSpec, Target, check_finite, model_weights, pruned_entries, select
+from qadmm.model.batches import each_batch, read_batch, refresh_batch_norm
+from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
 
-
-class CalibratedWeights(dict[str, QuantizedWeight]):
-    """Each quantized parameter's codes, scales and grid, by name."""
-
-    rounded: tuple[str, ...] = ()
-    """The parameters that could not be calibrated and were rounded to the nearest level instead."""
+CalibratedWeights = ModelWeights  # the name in older pickles
 
 
 def calibrate(
@@ -31,23 +30,46 @@ def calibrate(
     grid: GridSpec = "int4",
     *,
     group_size: GroupSize = None,
+    quick: bool = False,
+    keep_zeros: bool | None = None,
+    batch_norm: BatchNormMode = "correct",
     progress: bool = True,
-) -> CalibratedWeights:
-    """Put a trained model's weights on a grid so that each layer's output stays close to the float model's.
+) -> ModelWeights:
+    """Put a trained model's weights on a grid so that its output stays close to the float model's.
 
     Layers are solved in the order in which they run, each from the inputs that the quantized layers before it give.
-    BatchNorm statistics are gathered anew. If the call fails or is interrupted, the model is as it was.
+    Their biases and the BatchNorm statistics are adjusted to match. If the result is worse on the batches than plain
+    rounding, a warning says so and the model is rounded instead. If the call fails or is interrupted, the model is as
+    it was.
 
     Args:
-        model: Changed in place.
-        batches: Read once. Each is a tensor, a tuple or list whose first item is the input, or a mapping of keyword
-            arguments. The activations of all batches at one layer must fit in memory, twice.
+        model: Changed in place. accelerate may have offloaded it.
+        batches: Read once. Each is a tensor, a tuple or list whose first item is the input, a mapping of keyword
+            arguments, or `qadmm.Inputs`. The activations of all batches at one layer must fit in memory, twice.
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         group_size: Inputs per scale. The default is one scale per output channel.
+        quick: Skip the backward pass and iterate less, for a somewhat worse result in about a third of the time.
+        keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
+        batch_norm: "correct" moves the running statistics only by what quantization changes. "reestimate" replaces
+            them with those of the batches, for data that differ from the model's training data.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The codes and scales of each quantized parameter, by name. Printed, it says what was calibrated.
+
+    Raises:
+        QadmmError: If there are no batches, a batch does not fit the model, or a weight or an activation is not finite.
+
+    Example:
+        >>> import torch, qadmm
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 4))
+        >>> weights = qadmm.calibrate(model, [torch.randn(64, 8)], "ternary", progress=False)
+        >>> weights["0.weight"].codes.unique().tolist()
+        [-1, 0, 1]
     """
     refuse_sharded(model, "calibrate")
-    return calibrate_targets(model, batches, select(model, grid, group_size), progress=progress)
+    options: dict[str, Any] = {"quick": quick, "keep_zeros": keep_zeros, "batch_norm": batch_norm, "progress": progress}
+    return calibrate_targets(model, batches, select(model, grid, group_size), refit_floats=True, **options)
 
 
 def calibrate_targets(
@@ -55,80 +77,76 @@ def calibrate_targets(
     batches: Iterable[Any],
     targets: Sequence[Target],
     *,
+    quick: bool = False,
+    keep_zeros: bool | None = None,
+    batch_norm: BatchNormMode | None = "correct",
     progress: bool = True,
-    continuous: dict[str, Tensor] | None = None,
-    solve: LayerSolver = solve_layer,
-    follow_float: bool = True,
+    refit_floats: bool = False,
+    install: bool = True,
     solved: Mapping[str, QuantizedWeight] | None = None,
     on_solved: Callable[[str, QuantizedWeight], object] | None = None,
-    install: bool = True,
-) -> CalibratedWeights:
+    method: Method | None = None,
+) -> ModelWeights:
     """`calibrate` for weights that are already selected.
 
-    `continuous`, if given, receives for each calibrated weight the float32 values that would do best in its place.
-    `solve` and `follow_float` let another layer-wise method run on the same statistics.
-    `on_solved` hears of each weight as it is solved, and a later call takes those back as `solved` to go on from there.
-    Without `install` the model is left as it is.
+    Args:
+        model, batches, quick, keep_zeros, progress: As for `calibrate`.
+        targets: From `select`.
+        batch_norm: As for `calibrate`, or None to keep the statistics.
+        refit_floats: Whether biases and weight_norm's gains are adjusted. No other parameter but the targets changes.
+        install: If False the model stays as it is, so the weights are solved for its own biases and statistics.
+        solved: What `on_solved` was given in an earlier call with the same arguments. The result is the same as if
+            that call had not been broken off.
+        on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
+        method: Other ingredients, in place of `quick`.
     """
-    check_finite((target.name, target.parameter) for target in targets)
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
-    batches = _listed(batches)
-    forwards = [Forward(model, batch, index) for index, batch in enumerate(batches)]
+    inventory, solved = Inventory(model, targets), solved or {}
+    check_finite((target.name, inventory.load(target.parameter)) for target in targets)
+    _check_solved(solved, inventory)
+    zeros = pruned_entries(targets, keep_zeros, lambda target: inventory.load(target.parameter))
+    caller = Caller(model, inventory.device(targets[0].parameter))
+    inputs = [read_batch(model, batch) for batch in each_batch(batches, "calibrate")]
+    method = method or (QUICK if quick else Method())
 
-    def solve_and_keep(target: Target, statistics: Statistics) -> QuantizedWeight:
-        if continuous is not None:
-            continuous[target.name] = target.layout.from_matrix(continuous_solution(target, statistics))
-        if solved and target.name in solved:
-            return solved[target.name]
-        weight = solve(target, statistics)
-        if on_solved is not None:
-            on_solved(target.name, weight)
-        return weight
+    def on_finished(name: str, weight: QuantizedWeight) -> None:
+        if on_solved is not None and name not in solved and name not in sweep.results.rounded:
+            on_solved(name, weight)
+        bar.update()
 
+    request = Request(method, batch_norm if install else None, refit_floats and install, zeros, solved, on_finished)
     with (
-        observable(model),
-        torch.autocast(targets[0].parameter.device.type, enabled=False),
+        watchable(model),
+        torch.autocast(caller.device.type, enabled=False),
         tqdm(total=len(targets), desc="Calibrating", unit="layer", disable=not progress) as bar,
     ):
-        sweep = Sweep(model, forwards, targets, solve_and_keep, follow_float=follow_float, on_weight=bar.update)
+        forwards = [Forward(caller, one, index) for index, one in enumerate(inputs)]
+        sweep = Sweep(model, forwards, inventory, request)
         sweep.run()
+        results = sweep.results
+        is_reestimated = request.batch_norm == "reestimate" and sweep.has_batch_norm
+        if method.is_checked and not is_reestimated:  # new statistics are meant to change the output
+            results = _no_worse_than_rounding(forwards, results)
     if install:
-        _install(model, targets, sweep, batches)
-    weights = CalibratedWeights({target.name: sweep.weights[target.name] for target in targets})
-    weights.rounded = tuple(name for name in weights if name in sweep.rounded)
-    return weights
+        must_refresh = is_reestimated and sweep.reuses_batch_norm
+        install_variant(results.variant, lambda: must_refresh and refresh_batch_norm(model, inputs))
+    return model_weights(model, {one.name: results.weights[one.name] for one in targets}, rounded=results.rounded)
 
 
-def _listed(batches: Iterable[Any]) -> list[Any]:
-    if isinstance(batches, Tensor | Mapping) or not (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__")):
-        raise QadmmError(
-            f"`batches` must be an iterable of batches, not {type(batches).__name__}. Put a single batch in a list."
-        )
-    if not (items := list(batches)):
-        raise QadmmError("There are no batches to calibrate with. Is the iterator used up?")
-    return items
+def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -> None:
+    named = inventory.named
+    if odd := [name for name, weight in solved.items() if name not in named or weight.scheme != named[name].scheme]:
+        raise QadmmError(f"{listed(odd)} was solved for another model or grid. Start the calibration anew.")
 
 
-@torch.no_grad()
-def _install(model: nn.Module, targets: Sequence[Target], sweep: Sweep, batches: list[Any]) -> None:
-    """Write the results to the model: all of them or, if this is interrupted, none."""
-    saved: list[tuple[Tensor, Tensor]] = []
-
-    def write(tensor: Any, values: Tensor) -> None:
-        saved.append((tensor, tensor.to("cpu", copy=True)))
-        tensor.copy_(values)
-
-    try:
-        for target in targets:
-            write(target.parameter, sweep.weights[target.name].dequantize())
-        for norm in batch_norms(model):
-            if moments := sweep.moments.get(id(norm.running_mean)):
-                write(norm.running_mean, moments[0])
-                write(norm.running_var, moments[1])
-        if sweep.reuses_batch_norm:
-            refresh_batch_norm(model, batches)
-    except BaseException:
-        for tensor, old in reversed(saved):
-            tensor.copy_(old)
-        raise
+def _no_worse_than_rounding(forwards: Sequence[Forward], results: Results) -> Results:
+    if (distances := worse_than_rounding(forwards, results)) is None:
+        return results
+    warnings.warn(
+        "Calibration did worse than plain rounding on its own batches, so the weights are rounded instead: the "
+        f"distance from the float model's output was {distances[0]:.3g} against {distances[1]:.3g}. More batches may "
+        "help.",
+        stacklevel=4,
+    )
+    return results.all_rounded()

@@ -1,20 +1,20 @@
-"""Second moments of a layer's inputs, and the moments that BatchNorm keeps."""
+"""Sums over a layer's inputs, from which the error of any weight in its place follows."""
 
 import weakref
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qadmm.calibration.form import Form
-from qadmm.calibration.inputs import Use, token_rows
+from qadmm.calibration.capture.uses import Use, take
+from qadmm.calibration.metric import Metric, has_fast_bfloat16
 
 _CHUNK_ELEMENTS = 1 << 21
 _PATCHES_PER_INPUT = 32
 _LEAST_PATCHES = 8192
+_LEAST_GROUPED_PATCHES = 2048
 _BLOCK = 192
 
 
@@ -23,51 +23,160 @@ class Sample(NamedTuple):
 
     use: Use
     reference: Use | None = None
-    mask: Tensor | None = None
 
 
 @dataclass
 class Statistics:
     """With X the inputs in the quantized model and F those in the float model, one sample a row.
 
-    Both are [groups, inputs, inputs], where each group serves an equal share of the output channels.
+    Each tensor starts with an axis of groups, which serve equal shares of the output channels. The miss M is what the
+    float weight W lacks of the wanted output: (F - X)Wᵀ, plus the error of a residual stream that it is added to. It is
+    summed in one of two ways, whichever is cheaper.
     """
 
     gram: Tensor
     """XᵀX"""
-    count: int
-    """The rows of X."""
+    count: float
+    """The rows of X, before any were thinned."""
+    total: Tensor | None = None
+    """The sum of the rows of X, as [groups, 1, inputs]."""
     drift: Tensor | None = None
-    """(F - X)ᵀX"""
-
-    @cached_property
-    def form(self) -> Form:
-        return Form(self.gram, self.count)
+    """(F - X)ᵀ[X 1]"""
+    miss: Tensor | None = None
+    """Mᵀ[X 1]"""
+    samples: int = 0
+    """The rows that were summed."""
+    metrics: dict[float, Metric] = field(default_factory=dict, repr=False)
+    """Kept for the next layer with the same inputs, by the share of the mean that was taken out."""
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        drifts = [drift for drift in (self.drift, other.drift) if drift is not None]
-        return Statistics(
-            self.gram + other.gram, self.count + other.count, sum(drifts[1:], drifts[0]) if drifts else None
-        )
+        pairs = [(getattr(self, one.name), getattr(other, one.name)) for one in fields(self)[:-1]]
+        return Statistics(*(b if a is None else a if b is None else a + b for a, b in pairs))
+
+    @property
+    def is_finite(self) -> bool:
+        return all(part is None or bool(part.sum().isfinite()) for part in (self.gram, self.drift, self.miss))
 
 
-def gather(samples: Sequence[Sample], inputs: int, share: float = 1.0) -> Statistics:
+class _Rows(NamedTuple):
+    """A piece of the samples, each part as [groups, rows, width]."""
+
+    inputs: Tensor
+    reference: Tensor | None
+    stream_error: Tensor | None
+
+
+def gather(samples: Sequence[Sample], weight: Callable[[], Tensor] | None = None, share: float = 1.0) -> Statistics:
     """Sum over the samples, which are a `share` of all that the layer will be given.
 
-    Neighbouring patches of an image say much the same, so a convolution's are thinned at random.
+    With `weight`, which gives W as [outputs, inputs], the miss is summed in place of the drift. Neighbouring patches
+    of an image say much the same, so a convolution's are thinned at random.
     """
+    first = samples[0].use
     for sample in samples:
-        sample.use.check(inputs)
-    patches = sum(use.window.positions(use.inputs[0]) for use, _, _ in samples if use.window)
-    kept = min(1.0, share * max(_LEAST_PATCHES, _PATCHES_PER_INPUT * inputs) / max(patches, 1))
+        sample.use.check()
+    width, groups, device = first.width, first.window.groups if first.window else 1, first.inputs.device
+    wanted = share * max(_LEAST_PATCHES if groups == 1 else _LEAST_GROUPED_PATCHES, _PATCHES_PER_INPUT * width)
+    kept = min(1.0, wanted / max(sum(use.count for use, _ in samples if use.window), 1))
     generator = torch.Generator().manual_seed(0)
-    parts = [
-        _sum_products(_rows(samples, part, inputs, kept, generator), inputs, samples[0].use.inputs[0].device)
-        for part in range(max(len(sample.use.inputs) for sample in samples))
-    ]
-    drifts = [part.drift / kept for part in parts if part.drift is not None]
-    gram = torch.cat([part.gram for part in parts]) / kept
-    return Statistics(gram, min(part.count for part in parts), torch.cat(drifts) if len(drifts) == len(parts) else None)
+    sums = _Sums(groups, width, device, weight)
+    with torch.autocast(device.type, enabled=False), torch.no_grad():
+        for sample in samples:
+            for rows in _pieces(sample, _chosen_rows(sample.use, kept, generator), groups * width):
+                sums.add(rows)
+        return sums.statistics(1 / kept)
+
+
+class _Sums:
+    def __init__(self, groups: int, width: int, device: torch.device, weight: Callable[[], Tensor] | None) -> None:
+        self._gram = torch.zeros(groups, width, width, device=device, dtype=torch.float32)
+        self._total, self._count = torch.zeros_like(self._gram[:, :1]), 0
+        # bfloat16 is enough for the products with F - X, which make up only a correction.
+        self._dtype = torch.bfloat16 if groups == 1 and width >= 256 and has_fast_bfloat16(device) else torch.float32
+        self._weight = None if weight is None else weight().unflatten(0, (groups, -1)).to(self._dtype)
+        self._cross: Tensor | None = None
+
+    def add(self, rows: _Rows) -> None:
+        x, width = rows.inputs.float(), self._gram.shape[-1]
+        self._count += x.shape[1]
+        self._total += x.sum(1, keepdim=True)
+        block = _BLOCK if x.is_cpu and len(x) == 1 else width
+        for start in range(0, width, block):  # the upper triangle is enough
+            self._gram[:, start : start + block, start:].baddbmm_(x[..., start : start + block].mT, x[..., start:])
+        if rows.reference is None:
+            return
+        error = (rows.reference - x).to(self._dtype)
+        if self._weight is not None:
+            error = error @ self._weight.mT
+            error = error if rows.stream_error is None else error.add_(rows.stream_error)
+        if self._cross is None:
+            self._cross = x.new_zeros(len(x), error.shape[-1], width + 1)
+        self._cross[..., :width] += error.mT @ x.to(self._dtype)
+        self._cross[..., width] += error.sum(1, dtype=torch.float32)
+
+    def statistics(self, scale: float) -> Statistics:
+        gram = self._gram.triu().add_(self._gram.triu(1).mT).mul_(scale)
+        cross = None if self._cross is None else self._cross.mul_(scale)
+        drift, miss = (cross, None) if self._weight is None else (None, cross)
+        return Statistics(gram, self._count * scale, self._total * scale, drift, miss, self._count)
+
+
+def _chosen_rows(use: Use, share: float, generator: torch.Generator) -> Tensor | None:
+    """The rows to sum, or None for all: those that are not padding, and of patches only a share."""
+    if use.window is None or share == 1:
+        return None if use.kept is None else use.kept.nonzero()[:, 0]
+    index = spread_sample(use.count, share, generator).to(use.inputs.device)
+    return index if use.kept is None else index[use.kept[index]]
+
+
+def spread_sample(count: int, share: float, generator: torch.Generator) -> Tensor:
+    """About share * count indices on the CPU, one at random from each stretch of equal length."""
+    size = int(count * share + torch.rand((), generator=generator, device="cpu"))
+    places = torch.rand(size, generator=generator, device="cpu", dtype=torch.float64) + torch.arange(size, device="cpu")
+    return places.mul_(count / max(size, 1)).long().clamp_max_(count - 1)
+
+
+def _pieces(sample: Sample, index: Tensor | None, width: int) -> Iterator[_Rows]:
+    use, window, count = sample.use, sample.use.window, sample.use.count
+    reference, step = _reference_inputs(sample), max(256 if window else 1024, _CHUNK_ELEMENTS // width)
+    if window is not None and index is None:
+        index = torch.arange(count, device=use.inputs.device)
+    arranged = (lambda x: x.reshape(count, use.width)) if window is None else window.patches
+    sources = [None if x is None else arranged(x) for x in (use.inputs, reference)]
+    streams = _streams(sample) if reference is not None else []
+    for start in range(0, count if index is None else len(index), step):
+        rows = slice(start, start + step) if index is None else index[start : start + step]
+        if window is None:
+            inputs, references = (None if x is None else x[rows].unsqueeze(0) for x in sources)
+            parts = [stream.reshape(count, -1)[rows] for stream in streams]
+        else:
+            inputs, references = (None if x is None else window.rows(x, rows) for x in sources)  # type: ignore[arg-type]
+            parts = [take(stream, rows, stream.dim() - 1) for stream in map(window.channels_last, streams)]  # type: ignore[arg-type]
+        assert inputs is not None
+        error = (parts[1].float() - parts[0]).unflatten(1, (len(inputs), -1)).transpose(0, 1) if parts else None
+        yield _Rows(inputs, references, error)
+
+
+def _streams(sample: Sample) -> list[Tensor]:
+    """The residual stream in the quantized and in the float model, if both are known."""
+    streams = [use.residual for use in sample if use is not None and use.residual is not None]
+    if len(streams) < 2 or streams[0].shape != streams[1].shape or not sample.use.count:
+        return []
+    return streams if streams[0].numel() % sample.use.count == 0 else []
+
+
+def _reference_inputs(sample: Sample) -> Tensor | None:
+    """F, row for row. A token that the float model routes elsewhere keeps the row that it has in X."""
+    use, reference = sample
+    if reference is None or (use.tokens is None) != (reference.tokens is None):
+        return None
+    if use.tokens is None or reference.tokens is None:
+        return reference.inputs if reference.inputs.shape == use.inputs.shape else None
+    if not len(reference.tokens):
+        return None
+    tokens, order = reference.tokens.sort()
+    places = torch.searchsorted(tokens, use.tokens).clamp_max_(len(tokens) - 1)
+    return reference.inputs[order[places]].where((tokens[places] == use.tokens).unsqueeze(1), use.inputs)
 
 
 class Gatherer:
@@ -77,68 +186,22 @@ class Gatherer:
         self._sources: list[tuple[weakref.ref[Tensor], int]] = []
         self._statistics: Statistics | None = None
 
-    def __call__(self, samples: Sequence[Sample], inputs: int) -> Statistics:
-        uses = [use for sample in samples for use in (sample.use, sample.reference) if use is not None]
-        tensors = [tensor for use in uses for tensor in use.inputs]
-        if any(use.window for use in uses) or any(tensor.is_inference() for tensor in tensors):  # those lack a version
-            return gather(samples, inputs)
+    def __call__(self, samples: Sequence[Sample], weight: Callable[[], Tensor], outputs: int) -> Statistics:
+        uses = [use for sample in samples for use in sample if use is not None]
+        tensors, has_residual = [use.inputs for use in uses], any(use.residual is not None for use in uses)
+        is_shareable = not has_residual and not any(use.window or use.inputs.is_inference() for use in uses)
         unchanged = len(tensors) == len(self._sources) and all(
             source() is tensor and version == tensor._version
             for tensor, (source, version) in zip(tensors, self._sources, strict=True)
         )
-        if self._statistics is None or not unchanged:
+        if is_shareable and unchanged and self._statistics is not None:
+            return self._statistics
+        self._sources, self._statistics = [], None  # make room first
+        groups = uses[0].window.groups if uses[0].window else 1
+        if has_residual or 2 * outputs < groups * uses[0].width:
+            return gather(samples, weight)
+        statistics = gather(samples)
+        if is_shareable:
             self._sources = [(weakref.ref(tensor), tensor._version) for tensor in tensors]
-            self._statistics = None  # make room first
-            self._statistics = gather(samples, inputs)
-        return self._statistics
-
-
-def _rows(
-    samples: Sequence[Sample], part: int, inputs: int, kept: float, generator: torch.Generator
-) -> Iterator[list[Tensor]]:
-    """Yield [X] or [X, F] in pieces of shape [groups, rows, inputs]."""
-    for use, reference, mask in samples:
-        sources = [one.inputs[part % len(one.inputs)] for one in (use, reference) if one is not None]
-        if use.window is None:
-            step = max(1024, _CHUNK_ELEMENTS // inputs)
-            yield from map(list, zip(*(token_rows(x, mask).split(step, 1) for x in sources), strict=True))
-            continue
-        count = use.window.positions(sources[0])
-        index = torch.arange(count) if kept == 1 else (torch.rand(count, generator=generator) < kept).nonzero()[:, 0]
-        if len(index):
-            patches = [use.window.patches(x) for x in sources]
-            for piece in index.to(sources[0].device).split(max(256, _CHUNK_ELEMENTS // (inputs * use.window.groups))):
-                yield [use.window.rows(view, piece) for view in patches]
-
-
-def _sum_products(pieces: Iterator[list[Tensor]], inputs: int, device: torch.device) -> Statistics:
-    total = None
-    for piece in pieces:
-        x = piece[0].float()
-        if total is None:
-            total = Statistics(x.new_zeros(len(x), inputs, inputs), 0)
-        total.count += x.shape[1]
-        block = _BLOCK if x.is_cpu and len(x) == 1 else inputs
-        for start in range(0, inputs, block):  # the upper triangle is enough
-            total.gram[:, start : start + block, start:].baddbmm_(x[..., start : start + block].mT, x[..., start:])
-        if len(piece) > 1:
-            if total.drift is None:
-                total.drift = torch.zeros_like(total.gram)
-            total.drift.baddbmm_((piece[1].float() - x).mT, x)
-    if total is None:
-        return Statistics(torch.zeros(1, inputs, inputs, device=device), 0)
-    total.gram = total.gram.triu() + total.gram.triu(1).mT
-    return total
-
-
-def channel_moments(batches: Sequence[Tensor]) -> tuple[Tensor, Tensor] | None:
-    """The mean and the unbiased variance along axis 1, over all batches together. None without two values."""
-    batches = [batch for batch in batches if batch.numel()]
-    sizes = [batch.numel() // batch.shape[1] for batch in batches]
-    if sum(sizes) < 2:
-        return None
-    moments = [torch.batch_norm_update_stats(batch.float(), None, None, 0.0) for batch in batches]
-    means, variances = (torch.stack(column) for column in zip(*moments, strict=True))
-    counts = means.new_tensor(sizes)
-    mean = counts @ means / sum(sizes)
-    return mean, counts @ (variances + (means - mean).square()) / (sum(sizes) - 1)
+            self._statistics = statistics
+        return statistics

@@ -40,7 +40,8 @@ def start_from_calibration(
     mesh = mesh_groups(layer.parameter for layer in layers)
     with replicas.gathered(model) as copies, together(peers, layers[0].parameter.device):
         targets = [replace(layer.target, parameter=getattr(*layer.target.owners[0])) for layer in layers]
-        weights = calibrate_targets(model, batches, targets, progress=False)
+        keep_zeros = method.options.keep_zeros
+        weights = calibrate_targets(model, batches, targets, keep_zeros=keep_zeros, refit_floats=True, progress=False)
     for weight in weights.values() if mesh else ():
         parts = weight.codes, weight.scales, weight.zero_points, weight.offsets
         share_from_first([part for part in parts if part is not None], mesh)

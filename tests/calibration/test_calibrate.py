@@ -5,60 +5,25 @@ import pytest
 import torch
 import torchvision
 from torch import nn
+from torch.nn.utils import prune
 
 import qadmm
-from qadmm.calibration import calibrate
-from qadmm.calibration.layer import solve_layer
-from qadmm.calibration.model import calibrate_targets
+from qadmm.calibration import calibrate, calibrate_targets
+from qadmm.calibration.layer import Solution
+from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
-from qadmm.model.batches import refresh_batch_norm, run_batch
+from qadmm.model.batches import refresh_batch_norm
 from qadmm.weights import QuantizedWeight, check_on_grid
-
-
-def correlated(*shape):
-    """Inputs with a few strong directions along the last axis, as activations have."""
-    size = shape[-1]
-    mixing = torch.linalg.qr(torch.randn(size, size, generator=torch.Generator().manual_seed(1)))[0]
-    return torch.randn(shape) / torch.arange(1, size + 1) @ mixing * size**0.5
-
-
-def mlp(width=24, depth=2):
-    return nn.Sequential(*(layer for _ in range(depth) for layer in (nn.Linear(width, width), nn.Tanh())))
-
-
-def rounded_copy(model, grid, group_size=None):
-    model = copy.deepcopy(model)
-    for target in select(model, grid, group_size):
-        target.parameter.data.copy_(QuantizedWeight.nearest(target.parameter, target.grid, target.layout).dequantize())
-    return model
-
-
-@torch.no_grad()
-def outputs(model, batches):
-    results = [run_batch(model.eval(), batch) for batch in batches]
-    return torch.cat([getattr(result, "logits", result).flatten().float() for result in results])
-
-
-def error_against_rounding(model, batches, grid="int3", group_size=None, rounded=()):
-    """Calibrate, check the result, and return the output's squared error as a fraction of rounding's."""
-    exact, plain = outputs(model, batches), outputs(rounded_copy(model, grid, group_size), batches)
-    weights = calibrate(model, batches, grid=grid, group_size=group_size, progress=False)
-    assert list(weights) == [target.name for target in select(model, grid)]
-    assert weights.rounded == rounded
-    check_on_grid(named_tensors(model), weights)
-    return float((outputs(model, batches) - exact).square().sum() / (plain - exact).square().sum())
-
-
-class Custom(nn.Module):
-    def __init__(self, function, **members):
-        super().__init__()
-        self.function = function
-        for name, member in members.items():
-            setattr(self, name, member)
-
-    def forward(self, x, **options):
-        return self.function(self, x, **options)
-
+from tests.calibration.helpers import (
+    Custom,
+    correlated,
+    error_against_rounding,
+    mlp,
+    outputs,
+    problems,
+    rounded_copy,
+    same_codes,
+)
 
 GRIDS = ["binary", "ternary", "int2", "int4", "int3-zp", "int8", qadmm.Codebook([-4, -2, -1, 0, 1, 2, 4])]
 
@@ -67,6 +32,15 @@ GRIDS = ["binary", "ternary", "int2", "int4", "int3-zp", "int8", qadmm.Codebook(
 @pytest.mark.parametrize("grid", [*GRIDS, qadmm.Lattice(0.05), qadmm.Lattice(0.1, -0.1, 0.2)], ids=str)
 def test_every_grid_beats_rounding(grid, group_size):
     assert error_against_rounding(mlp(), list(correlated(3, 100, 24)), grid, group_size) < 0.6
+
+
+@pytest.mark.parametrize("quick", [False, True])
+@pytest.mark.parametrize("grid", ["q4_0", "q4_1", "iq4_nl", "mxfp4", "q2_k", "q3_k"])
+def test_block_grids_beat_rounding_with_scales_that_they_can_store(grid, quick):
+    model, batches = nn.Linear(256, 8, bias=False), [correlated(600, 256)]
+    assert error_against_rounding(copy.deepcopy(model), batches, grid, quick=quick) < 0.3
+    weight = calibrate(model, batches, grid, quick=quick, progress=False)["weight"]
+    weight.scheme.pack_scales(weight.placement)  # raises otherwise
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
@@ -103,12 +77,141 @@ def test_later_layers_correct_earlier_ones():
     assert error_against_rounding(model, batches, {"0": "binary", "1": "int8"}) < 0.02
 
 
-def test_continuous_solution_is_the_least_squares_one():
+def test_the_centre_is_the_least_squares_solution():
     model, x = nn.Sequential(nn.Linear(8, 8, bias=False), nn.ReLU(), nn.Linear(8, 4, bias=False)), torch.randn(9999, 8)
-    exact, original, continuous = model(x).detach(), model[2].weight.detach().clone(), {}
-    calibrate_targets(model, [x], select(model, "int2"), continuous=continuous, progress=False)
-    best = torch.linalg.lstsq(model[:2](x).detach(), exact).solution.T
-    assert (continuous["2.weight"] - best).norm() < 0.05 * (original - best).norm()
+    _, problem = problems(model, [x], "int2", follows_float=True)
+    best = torch.linalg.lstsq(rounded_copy(model, "int2")[:2](x).detach(), model(x).detach()).solution.T
+    assert (problem.centre - best).norm() < 0.05 * (problem.weight - best).norm()
+
+
+def in_place(self, x):
+    stream = self.a(x)
+    output = self.b(x).view(stream.shape)
+    output += stream
+    return output
+
+
+@pytest.mark.parametrize(
+    ("function", "is_corrected"),
+    [
+        (lambda self, x: self.a(x) + nn.functional.dropout(self.b(x), training=False), True),
+        (in_place, True),
+        (lambda self, x: self.a(x) + self.b(x).tanh(), False),
+        (lambda self, x: torch.cat([self.a(x) + (own := self.b(x)), own]), False),
+    ],
+)
+def test_a_layer_that_only_adds_to_a_stream_corrects_it(function, is_corrected):
+    model = Custom(function, a=nn.Linear(16, 16, bias=False), b=nn.Linear(16, 16, bias=False))
+    first, second = problems(model, [torch.randn(4000, 16)], "binary", follows_float=True)
+    lost = first.weight - rounded_copy(model, "binary").a.weight
+    assert (second.centre - second.weight - lost * is_corrected).norm() < 0.05 * lost.norm()
+
+
+def test_errors_go_where_the_output_does_not_see_them():
+    def error(**options):
+        torch.manual_seed(0)
+        model, batches = nn.Sequential(nn.Linear(32, 32), nn.Linear(32, 4)), [torch.randn(1000, 32)]
+        return error_against_rounding(model, batches, {"0": "int2"}, **options)
+
+    assert error() < 0.6 * error(quick=True)
+
+
+def test_a_table_puts_its_errors_where_the_output_does_not_see_them():
+    model = nn.Sequential(nn.Embedding(200, 32), nn.Linear(32, 4))
+    assert error_against_rounding(model, [torch.randint(100, (20, 30))], {"0": "int2"}) < 0.75
+
+
+@pytest.mark.parametrize("last", [torch.Tensor.detach, lambda y: torch.from_numpy(y.numpy())])
+def test_a_model_without_a_gradient(last):
+    model = Custom(lambda self, x: last(self.net(x)), net=mlp())
+    assert error_against_rounding(model, [correlated(300, 24)]) < 0.6
+
+
+def test_gradients_and_flags_of_parameters_are_left_alone():
+    model = mlp()
+    model[0].bias.requires_grad_(False)
+    calibrate(model, [correlated(64, 24)], progress=False)
+    assert [(one.requires_grad, one.grad) for one in model.parameters()] == [(i != 1, None) for i in range(4)]
+
+
+def test_a_bias_takes_up_the_mean_error():
+    model, x = nn.Linear(16, 8), torch.randn(2000, 16) + 5
+    kept, exact = copy.deepcopy(model), outputs(model, [x]).view(-1, 8)
+    plain = outputs(rounded_copy(model, "binary"), [x]).view(-1, 8)
+    calibrate(model, [x], "binary", progress=False)
+    assert (model(x) - exact).mean(0).norm() < 0.01 * (plain - exact).mean(0).norm()
+    bias = kept.bias.clone()
+    calibrate_targets(kept, [x], select(kept, "binary"), progress=False)
+    assert torch.equal(kept.bias, bias)
+
+
+def test_a_bias_that_something_else_uses_stays():
+    model = Custom(lambda self, x: self.a(x) * self.a.bias, a=nn.Linear(16, 8))
+    bias = model.a.bias.clone()
+    calibrate(model, [torch.randn(200, 16) + 5], "int2", progress=False)
+    assert torch.equal(model.a.bias, bias)
+
+
+def test_a_result_worse_than_rounding_is_reported_and_dropped():
+    def spoil(problem):
+        scales = problem.scheme.fit(problem.centre)
+        return Solution(problem.scheme.encode(-problem.centre, scales), scales)
+
+    model = nn.Sequential(mlp(), nn.BatchNorm1d(24))
+    plain, targets = rounded_copy(model, "int4"), select(model, "int4")
+    with pytest.warns(UserWarning, match="worse than plain rounding"):
+        weights = calibrate_targets(
+            model, list(correlated(2, 64, 24)), targets, method=Method(spoil), refit_floats=True, progress=False
+        )
+    assert weights.rounded == tuple(weights)
+    torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("finished", [1, 3])
+def test_a_broken_run_resumes_to_the_same_result(finished):
+    def build():
+        torch.manual_seed(1)
+        layer = nn.TransformerEncoderLayer(16, 2, 24, batch_first=True)
+        return nn.Sequential(nn.Embedding(30, 16), layer, nn.Flatten(0, 1), nn.BatchNorm1d(16), nn.Linear(16, 8))
+
+    def run(model, **options):
+        return calibrate_targets(model, batches, select(model, "int3"), refit_floats=True, progress=False, **options)
+
+    def keep(name, weight):
+        solved[name] = weight
+        if len(solved) == finished:
+            raise KeyboardInterrupt
+
+    batches, solved, later, whole, resumed = list(torch.randint(30, (2, 8, 12))), {}, [], build(), build()
+    expected = run(whole)
+    with pytest.raises(KeyboardInterrupt):
+        run(resumed, on_solved=keep)
+    assert same_codes(run(resumed, solved=solved, on_solved=lambda name, _: later.append(name)), expected)
+    assert [*solved, *later] == list(expected)
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    with pytest.raises(qadmm.QadmmError, match="another model or grid"):
+        calibrate_targets(whole, batches, select(whole, "int4"), solved=solved, progress=False)
+
+
+@pytest.mark.parametrize("grid", ["ternary", "int3-zp"])
+@pytest.mark.parametrize("quick", [False, True])
+def test_zeros_are_kept(grid, quick):
+    model = mlp()
+    for layer in model[::2]:
+        layer.weight.data[torch.rand(24, 24) < 0.5] = 0
+    zeros = [layer.weight == 0 for layer in model[::2]]
+    assert error_against_rounding(model, [correlated(300, 24)], grid, keep_zeros=True, quick=quick) < 0.7
+    assert not any(layer.weight[mask].any() for layer, mask in zip(model[::2], zeros, strict=True))
+
+
+def test_a_pruning_mask_counts_even_on_a_grid_without_zero():
+    model, x = nn.Linear(24, 24, bias=False), correlated(300, 24)
+    prune.random_unstructured(model, "weight", 0.5)
+    exact, original = model(x).detach(), model.weight_orig.detach().clone()
+    [target] = select(model, "int2")
+    plain = QuantizedWeight.nearest(original, target.grid, target.layout).dequantize() * model.weight_mask
+    calibrate(model, [x], "int2", progress=False)
+    assert (model(x) - exact).norm() < 0.8 * (x @ plain.T - exact).norm()
 
 
 def test_each_layer_runs_a_fixed_number_of_times_at_any_depth():
@@ -119,19 +222,16 @@ def test_each_layer_runs_a_fixed_number_of_times_at_any_depth():
         calibrate(model, list(torch.randn(3, 16, 8)), grid="int4", progress=False)
         return max(map(counts.count, model))
 
-    assert calls(2) == calls(12) == 2 * 3 + 1
+    assert calls(2) == calls(12) == 1 + 3 + 2 * 3 + 3  # the survey, the gradients, the sweep, the check
 
 
 def test_layers_are_taken_in_the_order_in_which_they_run():
     layers = {name: nn.Linear(8, 8) for name in "abc"}
     model, order = Custom(lambda self, x: self.a(self.c(self.b(x))), **layers), []
-
-    def solve(target, statistics):
-        order.append(target.name[0])
-        return solve_layer(target, statistics)
-
-    calibrate_targets(model, [torch.randn(50, 8)], select(model, "int4"), solve=solve, progress=False)
-    assert order == ["b", "c", "a"]
+    calibrate_targets(
+        model, [torch.randn(50, 8)], select(model, "int4"), on_solved=lambda name, _: order.append(name), progress=False
+    )
+    assert order == ["b.weight", "c.weight", "a.weight"]
 
 
 def test_result_saves_and_loads(tmp_path):
@@ -181,8 +281,7 @@ def test_language_models(family):
     extra = {"intermediate_size": 48, "num_key_value_heads": 1} if family == "llama" else {}
     model = transformers.AutoModelForCausalLM.from_config(transformers.AutoConfig.for_model(family, **sizes, **extra))
     batches = [{"input_ids": torch.randint(64, (8, 32))} for _ in range(2)]
-    table = "transformer.wpe.weight" if family == "gpt2" else "model.embed_tokens.weight"  # GPT-2's wte is its head
-    assert error_against_rounding(model, batches, "int3", 16, rounded=(table,)) < 0.85
+    assert error_against_rounding(model, batches, "int3", 16) < 0.85
     assert model.config.use_cache
 
 
@@ -224,16 +323,10 @@ def test_experts_that_only_some_batches_reach():
         return self.after(result)
 
     model = Custom(route, before=mlp(depth=1), experts=nn.ModuleList([mlp(), mlp()]), after=mlp(depth=1))
-    x, counts = correlated(600, 24), {}
-
-    def solve(target, statistics):
-        counts[target.name] = statistics.count
-        return solve_layer(target, statistics)
-
+    x = correlated(600, 24)
     batches = [x[:300][x[:300, 0] > 0], x[:300][x[:300, 0] <= 0], x[300:]]
-    calibrate_targets(model, batches, select(model, "int3"), solve=solve, progress=False)
-    assert counts["after.0.weight"] == 600
-    assert counts["experts.1.2.weight"] == (x[:, 0] <= 0).sum()
+    first, second = int((x[:, 0] > 0).sum()), int((x[:, 0] <= 0).sum())
+    assert [one.columns.count for one in problems(model, batches)] == [600, first, first, second, second, 600]
 
 
 def test_a_module_that_keeps_an_activation_as_an_attribute():
@@ -250,11 +343,10 @@ def test_a_module_that_keeps_an_activation_as_an_attribute():
 
 
 def test_what_cannot_be_calibrated_is_rounded_and_named():
-    members = {"table": nn.Embedding(20, 8), "rnn": nn.GRU(8, 8), "idle": nn.Linear(8, 8), "head": nn.Linear(8, 4)}
-    model = Custom(lambda self, x: self.head(self.rnn(self.table(x))[0]), **members)
-    plain = rounded_copy(model, "int3")
-    names = ("table.weight", "rnn.weight_ih_l0", "rnn.weight_hh_l0", "idle.weight")
-    assert error_against_rounding(model, [torch.randint(20, (30, 10))], rounded=names) < 1
+    members = {"summed": nn.Linear(8, 8), "idle": nn.Linear(8, 8), "head": nn.Linear(8, 4)}
+    model = Custom(lambda self, x: self.head(x * self.summed.weight.sum(0)), **members)
+    plain, names = rounded_copy(model, "int3"), ("summed.weight", "idle.weight")
+    assert error_against_rounding(model, [torch.randn(300, 8)], rounded=names) < 1
     assert all(torch.equal(model.get_parameter(name), plain.get_parameter(name)) for name in names)
 
 
@@ -269,11 +361,25 @@ def test_a_compiled_model_is_not_compiled_again():
 # BatchNorm
 
 
+def test_batch_norm_gives_the_float_models_moments_whatever_the_batches_are():
+    """Its statistics do not fit these batches. Re-estimating them would change the output far more than int8 does."""
+    model, x = nn.Sequential(nn.Conv1d(8, 8, 1), nn.BatchNorm1d(8)).eval(), 3 * torch.randn(64, 8, 5) + 2
+    exact, coarse = model(x).detach(), copy.deepcopy(model)
+    assert error_against_rounding(model, x.split(16), "int8") < 1
+    calibrate_targets(coarse, x.split(16), select(coarse, "int2"), method=Method(is_checked=False), progress=False)
+    torch.testing.assert_close(torch.var_mean(coarse(x), (0, 2)), torch.var_mean(exact, (0, 2)), rtol=1e-3, atol=1e-3)
+
+
+def test_an_unknown_treatment_of_batch_norm():
+    with pytest.raises(qadmm.QadmmError, match="Did you mean 'reestimate'"):
+        calibrate(mlp(), [torch.randn(4, 24)], batch_norm="re-estimate", progress=False)
+
+
 @pytest.mark.parametrize("batch_size", [1, 7])
-def test_batch_norm_holds_the_moments_of_all_batches_in_the_final_model(batch_size):
+def test_reestimated_batch_norm_holds_the_moments_of_all_batches_in_the_final_model(batch_size):
     model = nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 8), nn.BatchNorm1d(8))
     x = torch.randn(30, 8) + 3
-    calibrate(model, x.split(batch_size), grid="binary", progress=False)
+    calibrate(model, x.split(batch_size), grid="binary", batch_norm="reestimate", progress=False)
     assert model.training
     for index in (1, 4):
         seen = model.eval()[:index](x)
@@ -282,7 +388,7 @@ def test_batch_norm_holds_the_moments_of_all_batches_in_the_final_model(batch_si
 
 def test_a_reused_batch_norm_sees_all_its_calls():
     model = Custom(lambda self, x: self.head(self.norm(x) + self.norm(x + 10)), norm=nn.BatchNorm1d(8), head=mlp(8))
-    calibrate(model, [torch.randn(500, 8)], grid="int4", progress=False)
+    calibrate(model, [torch.randn(500, 8)], grid="int4", batch_norm="reestimate", progress=False)
     torch.testing.assert_close(model.norm.running_mean, torch.full((8,), 5.0), atol=0.2, rtol=0)
 
 
@@ -346,7 +452,7 @@ GOOD = torch.randn(16, 8)
         (nn.Identity(), [GOOD[:, :5]], qadmm.QadmmError, r"fails on batch 0.*\(16, 5\)"),
         (nn.Identity(), [GOOD, GOOD[:, :4]], qadmm.QadmmError, r"0.weight takes 8 inputs.*\(16, 4\)"),
         (failing(KeyboardInterrupt, 3), [GOOD, GOOD], KeyboardInterrupt, None),
-        (failing(KeyError("mine"), 2), [GOOD, GOOD], KeyError, "mine"),
+        (failing(KeyError("mine"), 4), [GOOD, GOOD], qadmm.QadmmError, "KeyError.*mine"),
     ],
 )
 def test_a_failure_leaves_the_model_as_it_was(middle, batches, error, message):
@@ -362,7 +468,7 @@ def test_a_failure_leaves_the_model_as_it_was(middle, batches, error, message):
 @pytest.mark.parametrize("call", [1, 3])
 def test_an_interrupt_while_solving_or_writing_restores_everything(monkeypatch, call):
     model, original, calls = mlp(8, 2), QuantizedWeight.dequantize, []
-    before = copy.deepcopy(model.state_dict())
+    before, method = copy.deepcopy(model.state_dict()), Method(is_checked=False)
 
     def dequantize(self):
         calls.append(self)
@@ -372,5 +478,5 @@ def test_an_interrupt_while_solving_or_writing_restores_everything(monkeypatch, 
 
     monkeypatch.setattr(QuantizedWeight, "dequantize", dequantize)
     with pytest.raises(KeyboardInterrupt):
-        calibrate(model, [GOOD], grid="binary", progress=False)
+        calibrate_targets(model, [GOOD], select(model, "binary"), method=method, refit_floats=True, progress=False)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)

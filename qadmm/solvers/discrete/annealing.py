@@ -1,6 +1,7 @@
 """ADMM-Q with a rising penalty: the solver behind both the default method and calibration."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
+_TWO_SIDED_SCHEDULE = Geometric(0.25, 4.0)  # products of two eigenvalues spread further
 _ANCHORS = 0.7, 2.0
 _REACH = 1.5  # an anchor serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
@@ -43,10 +45,62 @@ class Annealer:
             pull = torch.lerp(state.x, v, float(rho) / _ANCHORS[stage], out=v).sub_(origin)
             return v.copy_(pull.to(inverse.dtype) @ inverse).add_(origin)
 
-        for index in range(iterations):
-            state.set_penalty(_SCHEDULE(index / max(iterations - 1, 1)))
-            state.step(project, prox)
-            yield state.y
+        return _anneal(state, _SCHEDULE, project, prox, iterations)
+
+
+class Spectrum(NamedTuple):
+    """A positive definite matrix's eigenvectors, and its eigenvalues in units of their geometric mean."""
+
+    values: Tensor
+    vectors: Tensor
+    transposed: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor, dtype: torch.dtype) -> "Spectrum":
+        """`dtype` is that of the products with the vectors."""
+        parts = torch.linalg.eigh(matrix.cpu() if matrix.device.type == "mps" else matrix)  # MPS has no kernel for it
+        values, vectors = (part.to(matrix.device) for part in parts)
+        values = values.clamp_min(1e-4)
+        values /= values.log().mean(-1, keepdim=True).exp()
+        return cls(values, vectors.to(dtype).contiguous(), vectors.mT.to(dtype).contiguous())
+
+
+class TwoSidedAnnealer:
+    """Minimises ½tr(EᵀGEH) with E = x - origin over a discrete set of matrices x.
+
+    In the eigenvectors of G and of H the x-update is a division, so an iteration is four matrix products.
+    """
+
+    def __init__(self, rows: Spectrum, columns: Spectrum) -> None:
+        self._rows, self._columns = rows, columns
+        self._curvature = rows.values.unsqueeze(-1) * columns.values.unsqueeze(-2)
+
+    def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
+        """Yield y after each iteration."""
+        rows, columns = self._rows, self._columns
+        curvature = self._curvature.to(columns.vectors.dtype)
+
+        def prox(v: Tensor, rho: Tensor | float) -> Tensor:
+            turned = rows.transposed @ v.sub_(origin).to(rows.vectors.dtype)
+            turned = (turned.to(curvature.dtype) @ columns.vectors).div_((curvature / rho).add_(1))
+            turned = rows.vectors @ (turned @ columns.transposed).to(rows.vectors.dtype)
+            return v.copy_(turned).add_(origin)
+
+        state = Splitting(start, start, torch.zeros_like(start), _TWO_SIDED_SCHEDULE.start)
+        return _anneal(state, _TWO_SIDED_SCHEDULE, project, prox, iterations)
+
+
+def _anneal(
+    state: Splitting,
+    schedule: Geometric,
+    project: Projection,
+    prox: Callable[[Tensor, Tensor | float], Tensor],
+    iterations: int,
+) -> Iterator[Tensor]:
+    for index in range(iterations):
+        state.set_penalty(schedule(index / max(iterations - 1, 1)))
+        state.step(project, prox)
+        yield state.y
 
 
 def mean_pivot(factor: Tensor) -> Tensor:

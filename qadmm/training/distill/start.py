@@ -35,7 +35,9 @@ def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None
     """Calibrate the model. Every process gets the first one's result."""
     with replicas.gathered(student.model) as copies, together(student.peers, student.device):
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
-        weights = calibrate_targets(student.model, batches, targets, progress=progress)
+        weights = calibrate_targets(
+            student.model, batches, targets, keep_zeros=keep_zeros, refit_floats=True, progress=progress
+        )
     changed = set(map(id, student.floats))
     for parameter, copy in copies:
         if id(parameter) in changed:

@@ -1,0 +1,1 @@
+"""`qadmm.calibrate` against rounding, GPTQ and AutoRound, on four pretrained models."""

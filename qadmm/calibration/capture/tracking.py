@@ -1,0 +1,107 @@
+"""Follows activations through a forward pass: which tokens they belong to, and where they were computed."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qadmm.calibration.capture.forwards import Forward
+from qadmm.calibration.capture.origins import Notes
+from qadmm.calibration.capture.uses import Part
+from qadmm.calibration.capture.variants import Variant
+from qadmm.calibration.capture.watching import Watcher
+
+_SCATTERS = ("index_add", "index_put", "index_copy", "scatter", "__setitem__")
+
+
+class Address(NamedTuple):
+    """Names the result of a call in every pass: it is the `number`th of its `function` since the product `after`."""
+
+    after: Part | None
+    function: str
+    number: int
+
+
+class MaskRule(NamedTuple):
+    """The rows of a product are the positions of this mask, sample by sample or else position by position."""
+
+    mask: str
+    length_first: bool = False
+
+
+MaskRules = Mapping[tuple[Part | str, int], MaskRule]
+"""For the nth use in a pass of a part, or of a table by its name."""
+
+
+class Picked(NamedTuple):
+    """Some `rows` of a tensor that had `among` rows, as a router picks an expert's tokens."""
+
+    rows: Tensor
+    among: int
+
+
+class Tracker(Watcher):
+    """A watcher that can tell which rows of a product are padding, and which tokens a router has picked."""
+
+    def __init__(self, variant: Variant, forward: Forward, rules: MaskRules) -> None:
+        super().__init__(variant)
+        self.forward, self._rules = forward, rules
+        self.uses: Counter[Part | str] = Counter()
+        self._picked: Notes[Picked] = Notes()
+        self._anchor: Part | None = None
+        self._calls: Counter[str] = Counter()
+
+    def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
+        """A torch function has returned a tensor."""
+
+    def count_use(self, key: Part | str, inputs: Tensor, rows: int) -> tuple[Tensor | None, Tensor | None]:
+        """Note a product or a lookup. Return which rows are not padding, and their tokens if they were picked."""
+        rule, picked = self._rules.get((key, self.uses[key])), self._picked.get(inputs)
+        self.uses[key] += 1
+        masks = self.forward.padding.masks
+        if picked is not None and len(picked.rows) == rows:
+            fitting = [mask.kept.flatten() for mask in masks.values() if mask.kept.numel() == picked.among]
+            return fitting[0].to(inputs.device)[picked.rows] if len(fitting) == 1 else None, picked.rows
+        if isinstance(key, Part):
+            self._anchor, self._calls = key, Counter()
+        if rule is None or rule.mask not in masks or (kept := masks[rule.mask].kept).numel() != rows:
+            return None, None
+        return (kept.T if rule.length_first else kept).flatten().to(inputs.device), None
+
+    def view(self, tensor: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        result = super().view(tensor, function)
+        if picked := self._picked.get(tensor):  # a range of its rows
+            self._picked[result] = Picked(function(picked.rows), picked.among)
+        return result
+
+    def after_call(self, name: str, args: Sequence[Any], result: Any) -> None:
+        if name in ("__getitem__", "index_select") and (picked := self._pick(name, args, result)):
+            self._picked[result] = picked
+        elif self._picked and not name.startswith(_SCATTERS):
+            self._pass_on(args, result)
+        if isinstance(result, Tensor):
+            self.on_result(Address(self._anchor, name, self._calls[name]), args, result)
+            self._calls[name] += 1
+
+    def _pick(self, name: str, args: Sequence[Any], result: Any) -> Picked | None:
+        source, index = args[0], args[-1] if name == "__getitem__" or args[1:2] == (0,) else None
+        if not (isinstance(index, Tensor) and source.is_floating_point() and source.dim() == index.dim() + 1):
+            return None
+        if index.dtype == torch.bool:
+            rows, among = index.flatten().nonzero()[:, 0], index.numel()
+        elif index.dim() == 1:
+            rows, among = index.clone(), len(source)
+        else:
+            return None
+        earlier = self._picked.get(source)
+        rows = rows.to(result.device)
+        return Picked(rows, among) if earlier is None else Picked(earlier.rows[rows], earlier.among)
+
+    def _pass_on(self, args: Sequence[Any], result: Any) -> None:
+        """What is computed from picked rows, and has as many, belongs to the same tokens."""
+        if picked := next(filter(None, map(self._picked.get, args)), None):
+            for one in result if isinstance(result, tuple) else (result,):
+                if isinstance(one, Tensor) and one.dim() == 2 and len(one) == len(picked.rows):
+                    self._picked[one] = picked

@@ -1,0 +1,61 @@
+"""Compares a calibration with plain rounding, on the batches."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from qadmm.calibration.capture.forwards import Forward
+from qadmm.calibration.capture.variants import Variant
+from qadmm.calibration.capture.watching import Watcher
+from qadmm.calibration.results import Results
+from qadmm.errors import QadmmError
+from qadmm.model import Target
+from qadmm.model.outputs import Reference
+
+_MARGIN, _NEGLIGIBLE = 1.05, 1e-6
+
+
+def worse_than_rounding(forwards: Sequence[Forward], results: Results) -> tuple[float, float] | None:
+    """The mean distances of the calibrated and of the rounded model from the float one, if the first is the larger.
+
+    The first batch settles it if calibration is ahead there. A model that returns only a loss cannot be judged.
+    """
+    inventory, rounded = results.inventory, Variant(results.inventory)
+
+    def nearest(target: Target) -> Tensor:
+        return results.nearest(target).dequantize()
+
+    for target in inventory.named.values():
+        rounded.replace(target.parameter, partial(nearest, target))
+    ours = theirs = 0.0
+    for count, (one, other) in enumerate(_distances(forwards, Variant(inventory), [results.variant, rounded]), 1):
+        ours, theirs = ours + one, theirs + other
+        if count == 1 and ours <= theirs:
+            return None
+    return (ours / len(forwards), theirs / len(forwards)) if ours > _MARGIN * theirs + _NEGLIGIBLE else None
+
+
+def _distances(forwards: Sequence[Forward], exact: Variant, variants: Sequence[Variant]) -> Iterator[list[float]]:
+    for forward in forwards:
+        output = _output(forward, exact)
+        if all(isinstance(leaf, Tensor) and leaf.dim() == 0 for leaf in tree_leaves(output)):
+            return
+        try:
+            reference = Reference(output, forward.inputs)
+        except QadmmError:
+            return
+        del output
+        distances = (float(reference.distance(_output(forward, variant))) for variant in variants)
+        yield [math.inf if math.isnan(distance) else distance for distance in distances]
+
+
+def _output(forward: Forward, variant: Variant) -> Any:
+    """A model that draws random numbers gets the same ones each time."""
+    device = forward.caller.device
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        return forward(Watcher(variant))

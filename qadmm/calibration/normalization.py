@@ -1,0 +1,53 @@
+"""New running statistics for a BatchNorm whose inputs quantization has changed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+
+
+def channel_moments(batches: Sequence[Tensor]) -> Moments | None:
+    """The mean and the unbiased variance along axis 1, over all batches together. None without two values."""
+    batches = [batch for batch in batches if batch.numel()]
+    sizes = [batch.numel() // batch.shape[1] for batch in batches]
+    if sum(sizes) < 2:
+        return None
+    means, variances = (torch.stack(column) for column in zip(*map(_moments, batches), strict=True))
+    counts = means.new_tensor(sizes)
+    mean = counts @ means / sum(sizes)
+    variance = counts @ (variances + (means - mean).square()) / (sum(sizes) - 1)
+    if not (mean + variance).isfinite().all():
+        raise QadmmError("Non-finite activations (NaN or infinity) reach a BatchNorm layer.")
+    return Moments(mean, variance)
+
+
+def _moments(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """From sums and norms, which are several times faster than var_mean and exist on every device."""
+    values = batch.float().reshape(len(batch), batch.shape[1], -1)
+    count = values.numel() // values.shape[1]
+    mean = values.sum(2).sum(0) / count
+    squares = torch.linalg.vector_norm(values, dim=2).square_().sum(0) / count
+    variance = squares - mean.square()
+    if len(inexact := (variance < 1e-2 * squares).nonzero()[:, 0]):  # a large mean has cancelled the digits
+        variance[inexact] = values[:, inexact].var((0, 2), correction=0)
+    return mean, variance
+
+
+def corrected(stored: Moments, quantized: Moments, exact: Moments, epsilon: float) -> Moments:
+    """Move the stored statistics by the difference between the quantized and the float model on the same batches.
+
+    The layer's output then has the float model's mean and variance there. Stored statistics come from far more data
+    than a calibration has, and what is peculiar to these batches cancels.
+    """
+    ratio = (quantized.variance + epsilon) / (exact.variance + epsilon)
+    variance = ((stored.variance.float() + epsilon) * ratio - epsilon).clamp_min(0)
+    ratio = (variance + epsilon) / (stored.variance.float() + epsilon)
+    return Moments(quantized.mean + (stored.mean.float() - exact.mean) * ratio.sqrt(), variance)

@@ -1,0 +1,51 @@
+"""What a calibration is asked to do."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from torch import Tensor
+
+from qadmm.calibration.layer import LayerSolver, Solution
+from qadmm.calibration.problem import Problem
+from qadmm.errors import unknown
+from qadmm.weights import QuantizedWeight
+
+BatchNormMode = Literal["correct", "reestimate"]
+Solver = Callable[[Problem], Solution]
+
+
+@dataclass(frozen=True)
+class Method:
+    """The ingredients of a calibration. Benchmarks give a peer its own `solve`, with or without the others."""
+
+    solve: Solver = field(default_factory=LayerSolver)
+    follows_float: bool = True
+    """Whether each layer makes up for the error of those before it, which takes a pass through the float model."""
+    weighs_outputs: bool = True
+    """Whether errors are weighed by their effect on the model's output, which takes a backward pass."""
+    is_checked: bool = True
+    """Whether the result is compared with rounding."""
+
+
+QUICK = Method(
+    LayerSolver(iterations=16, most_iterations=48, work=2**27, refit_every=4, moves=8, scale_steps=0),
+    weighs_outputs=False,
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """See `calibrate_targets`."""
+
+    method: Method
+    batch_norm: BatchNormMode | None
+    """None leaves the statistics as they are."""
+    refit_floats: bool
+    zeros: Mapping[str, Tensor]
+    solved: Mapping[str, QuantizedWeight]
+    on_finished: Callable[[str, QuantizedWeight], object]
+
+    def __post_init__(self) -> None:
+        if self.batch_norm not in (None, "correct", "reestimate"):
+            raise unknown("treatment of BatchNorm", self.batch_norm, ("correct", "reestimate"))

@@ -1,0 +1,111 @@
+"""States what one product asks of its weight, as a weighted distance from the best float values."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qadmm.calibration.metric import Metric
+from qadmm.calibration.statistics import Statistics
+from qadmm.grids import Scales
+from qadmm.weights import Scheme
+
+_BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
+_OUTPUT_FLOOR = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise tr(EᵀGEH) over the matrices Ŵ that the scheme can hold, with the error E = Ŵ - centre."""
+
+    scheme: Scheme
+    weight: Tensor
+    centre: Tensor
+    columns: Metric
+    """H, or one for each group of rows."""
+    rows: list[Metric] | None = None
+    """The blocks on the diagonal of G. Without them the rows are separate problems."""
+    zeros: Tensor | None = None
+    """True for the entries that must be 0."""
+    scales: Scales | None = None
+    """Given if they are not free, because other rows share them."""
+
+
+class Regression:
+    """The least-squares problem of a product: X Ŵᵀ should give X Wᵀ plus the miss, up to a shift if `has_shift`.
+
+    A shift is free where a bias will be refitted or a BatchNorm follows. The model may multiply W by `factors` first,
+    as weight_norm does. Those that are 0 mask it, and the others are taken for a row's gain times a column's.
+    """
+
+    def __init__(self, weight: Tensor, statistics: Statistics, factors: Tensor | None, has_shift: bool) -> None:
+        self.weight, self._statistics, self._factors = weight, statistics, factors
+        samples = statistics.samples
+        self._share = min(samples / (samples + _BIAS_PRIOR), 0.999) if has_shift else 0.0
+        self._miss = statistics.miss
+        if statistics.drift is not None:
+            self._miss = self._grouped(self._applied(weight)) @ statistics.drift
+
+    def problem(self, scheme: Scheme, curvature: list[Tensor] | None, transposed: bool) -> Problem:
+        """`curvature` holds the blocks of G. If `transposed`, the scheme's rows are the product's inputs."""
+        statistics, (row_gains, column_gains) = self._statistics, self._gains()
+        gram = statistics.gram
+        if self._share and statistics.total is not None:
+            gram = gram.baddbmm(statistics.total.mT, statistics.total, alpha=-self._share / statistics.count)
+        if column_gains is not None:
+            gram = gram * column_gains * column_gains.mT
+        metrics = statistics.metrics if column_gains is None else {}
+        if self._share not in metrics:
+            metrics[self._share] = Metric(gram, statistics.samples)
+        inputs = metrics[self._share]
+        weight = self.weight if self._factors is None else self.weight * (self._factors != 0)
+        centre = weight + self._correction(inputs, row_gains, column_gains)
+        if transposed:
+            identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None], None)
+            is_whole = curvature is not None and len(curvature) == 1
+            columns = output_metrics(curvature, row_gains)[0] if curvature and is_whole else identity
+            return Problem(scheme, weight.T, centre.T.contiguous(), columns, [inputs])
+        outputs = output_metrics(curvature, row_gains) if curvature and len(gram) == 1 else None
+        return Problem(scheme, weight, centre, inputs, outputs)
+
+    def shift(self, quantized: Tensor) -> Tensor:
+        """What to add to the bias once the weight is quantized."""
+        statistics = self._statistics
+        assert statistics.total is not None
+        missing = self._grouped(self._applied(self.weight - quantized)) @ statistics.total.mT
+        missing = missing if self._miss is None else missing + self._miss[..., -1:]
+        return missing.flatten() * (self._share / statistics.count)
+
+    def _correction(self, inputs: Metric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | float:
+        """The change of W that makes up for the miss. With few samples most of it would fit noise, so it is shrunk."""
+        statistics = self._statistics
+        if self._miss is None or statistics.total is None:
+            return 0.0
+        pull = self._miss[..., :-1] - self._miss[..., -1:] * (statistics.total * (self._share / statistics.count))
+        change = inputs.solve(pull if column_gains is None else pull * column_gains).flatten(0, 1)
+        change *= statistics.samples / (statistics.samples + self.weight.shape[1])
+        return change if row_gains is None else change / row_gains
+
+    def _gains(self) -> tuple[Tensor | None, Tensor | None]:
+        """[outputs, 1] and [1, 1, inputs], whose product gives the factors that are not 0."""
+        if (factors := self._factors) is None:
+            return None, None
+        rows = factors.gather(1, factors.abs().argmax(1, keepdim=True))
+        rows = rows.where(rows != 0, 1.0)
+        relative = factors / rows
+        columns = relative.gather(0, relative.abs().argmax(0, keepdim=True))
+        return rows, columns.where(columns != 0, 1.0).unsqueeze(0)
+
+    def _applied(self, weight: Tensor) -> Tensor:
+        return weight if self._factors is None else weight * self._factors
+
+    def _grouped(self, matrix: Tensor) -> Tensor:
+        return matrix.unflatten(0, (len(self._statistics.gram), -1))
+
+
+def output_metrics(blocks: list[Tensor], gains: Tensor | None = None) -> list[Metric]:
+    """The blocks of G, damped, for a weight whose rows are multiplied by `gains`."""
+    if gains is not None:
+        parts = gains.split([len(block) for block in blocks])
+        blocks = [block * part * part.T for block, part in zip(blocks, parts, strict=True)]
+    return [Metric(block.unsqueeze(0), None, _OUTPUT_FLOOR) for block in blocks]
