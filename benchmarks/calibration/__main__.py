@@ -4,9 +4,12 @@ A run is repeated only if the code has changed since its record was made. A run 
 """
 
 import argparse
+import json
 import statistics
 import time
 from pathlib import Path
+
+import torch
 
 from benchmarks.calibration import records
 from benchmarks.calibration.methods import METHODS
@@ -32,15 +35,23 @@ def measure(task, method: str, grid: str, draw: int, settings: dict) -> dict:
     model, batches = task.model(), task.batches(draw)
     start = time.process_time()
     METHODS[method][0](task, model, batches, grid, task.quantized, **settings)
-    return {"seconds": round(time.process_time() - start, 2), "score": task.score(model)}
+    result = {"seconds": round(time.process_time() - start, 2), "score": task.score(model)}
+    if task.is_forward_timed:
+        start = time.process_time()
+        with torch.no_grad():
+            for batch in batches:
+                task.float_model(batch)
+        result["forward_seconds"] = round(time.process_time() - start, 2)
+    return result
 
 
-def run(path: Path, name: str, task, method: str, grid: str, draw: int, tuning_grid: str) -> None:
+def run(path: Path, name: str, task, method: str, grid: str, draw: int, tuning_grid: str, given=None) -> None:
     common = {"task": name, "method": method, "code": records.fingerprint(method)}
     if records.find(path, grid=grid, draw=draw, **common):
         return
     earlier = records.find(path, tuned_on=tuning_grid, **common)
-    choice = {key: earlier[key] for key in ("settings", "tuned_on")} if earlier else tuned(task, method, tuning_grid)
+    choice = earlier and {key: earlier[key] for key in ("settings", "tuned_on")}
+    choice = {"settings": given} if given else choice or tuned(task, method, tuning_grid)
     result = measure(task, method, grid, draw, choice["settings"])
     records.store(path, common | {"grid": grid, "draw": draw} | result | choice | records.circumstances())
 
@@ -67,6 +78,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", choices=METHODS, help="with none, only print the table")
     parser.add_argument("--draws", type=int, default=1, choices=(1, 2, 3), help="of the calibration data")
     parser.add_argument("--tune-on", metavar="GRID", help="choose settings once, on this grid, not for each")
+    parser.add_argument("--settings", type=json.loads, metavar="JSON", help="of one method, in place of a choice")
     parser.add_argument("--results", type=Path, default=records.RESULTS)
     options = parser.parse_args()
     task = TASKS[options.task]()
@@ -74,7 +86,7 @@ def main() -> None:
     for draw in range(options.draws):
         for grid in options.grids or task.grids:
             for method in usual if options.methods is None else options.methods:
-                run(options.results, options.task, task, method, grid, draw, options.tune_on or grid)
+                run(options.results, options.task, task, method, grid, draw, options.tune_on or grid, options.settings)
     show(options.results, options.task)
 
 

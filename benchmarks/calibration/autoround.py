@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 import torch
 
-ITERATIONS = 100
+ITERATIONS = 64
 """For each block, of one window each. That takes longer than `calibrate` does."""
 SETTINGS = [
     {"sym": True, "enable_alg_ext": True, "rate": 1},

@@ -40,7 +40,7 @@ def wikitext(split: str) -> str:
 class Task:
     quantized = tuned = ("*",)
     """The weights that are quantized for a result, and while a setting is chosen."""
-    group_size = None
+    group_size, is_forward_timed = None, False
 
     def model(self):
         return copy.deepcopy(self.float_model)
@@ -51,6 +51,8 @@ class Task:
 
 
 class Classifier(Task):
+    is_forward_timed = True
+
     @torch.no_grad()
     def outputs(self, model, split: str):
         model = copy.deepcopy(model).to(memory_format=torch.channels_last)

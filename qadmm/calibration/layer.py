@@ -1,6 +1,6 @@
 """Solves one weight's problem, with the annealed ADMM of `solvers.discrete`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,8 @@ from qadmm.solvers.discrete.descent import descend
 
 _PIECE_ELEMENTS = 1 << 18
 _TURNS = 8
+_SHORT_ROW = 32
+_START_ELEMENTS = 1 << 20
 
 
 class Solution(NamedTuple):
@@ -34,24 +36,52 @@ class LayerSolver:
         refit_every: How often a projection refits the scales as well as the codes.
         moves: The most codes in a row that coordinate descent changes at the end.
         scale_steps: The steps of conjugate gradients that then fit the scales under the whole metric.
+        starts: The scales that are tried for a short row.
     """
 
-    iterations: int = 36
-    most_iterations: int = 160
-    work: int = 2**30
+    iterations: int = 28
+    most_iterations: int = 96
+    work: int = 2**29
     refit_every: int = 3
-    moves: int = 24
-    scale_steps: int = 4
+    moves: int = 16
+    scale_steps: int = 3
+    starts: int = 12
 
     def __call__(self, problem: Problem) -> Solution:
         centre = problem.centre
         iterations = min(max(self.work // (centre.numel() * centre.shape[1]), self.iterations), self.most_iterations)
+        starts = min(self.starts, _START_ELEMENTS // centre.numel())
+        if starts > 1 and _has_short_rows(problem):
+            return self._best_of_scales(problem, starts)
         shared = problem.scales
         if shared is None and problem.scheme.layout.group_size == "tensor" and len(problem.rows or ()) > 1:
             shared = problem.scheme.fit(centre)
         pieces = [_Rows(problem, *piece, shared).solve(self, iterations) for piece in _pieces(problem)]
         scales = shared or Scales.join([piece.scales for piece in pieces])
         return Solution(torch.cat([piece.codes for piece in pieces]), scales)
+
+    def _best_of_scales(self, problem: Problem, starts: int) -> Solution:
+        """A row of few weights lies much nearer to the grid under some scales than under others, so try many."""
+        (rows, _), scheme = problem.centre.shape, problem.scheme
+
+        def repeated(values: Tensor) -> Tensor:
+            return values.repeat_interleave(starts, 0)
+
+        fitted = scheme.fit(problem.centre if problem.zeros is None else problem.centre * ~problem.zeros).map(repeated)
+        ratios = torch.linspace(0.8, 1.3, starts, device=problem.centre.device).repeat(rows).unsqueeze(1)
+        scales = scheme.scale_format.nearest(replace(fitted, scale=fitted.scale * ratios))
+        zeros = None if problem.zeros is None else repeated(problem.zeros)
+        copies = _Rows(replace(problem, centre=repeated(problem.centre), zeros=zeros), slice(None), None, None, scales)
+        codes, scales = copies.solve(replace(self, refit_every=0, scale_steps=1), self.iterations)
+        best = copies.errors().view(rows, starts).argmin(1) + starts * torch.arange(rows, device=codes.device)
+        return Solution(codes[best], scales.map(lambda part: part[best]))
+
+
+def _has_short_rows(problem: Problem) -> bool:
+    """Whether the rows are separate problems, each of few weights and one free scale."""
+    layout = problem.scheme.layout
+    is_free = problem.scheme.grid.scaled and layout.group_size != "tensor" and layout.group == layout.inputs
+    return is_free and layout.inputs <= _SHORT_ROW and problem.rows is None
 
 
 def _pieces(problem: Problem) -> list[tuple[slice, Metric | None]]:
@@ -69,7 +99,9 @@ def _pieces(problem: Problem) -> list[tuple[slice, Metric | None]]:
 class _Rows:
     """Some output channels, as [groups, channels, inputs] in the variables in which the metrics have unit diagonals."""
 
-    def __init__(self, problem: Problem, rows: slice, metric: Metric | None, shared: Scales | None) -> None:
+    def __init__(
+        self, problem: Problem, rows: slice, metric: Metric | None, shared: Scales | None, start: Scales | None = None
+    ) -> None:
         self.scheme, self.grid = problem.scheme, problem.scheme.grid
         self.columns, self.rows = problem.columns, metric
         centre, groups = problem.centre[rows], len(self.columns.matrix)
@@ -81,7 +113,9 @@ class _Rows:
         self._importance = (self.root.square() * (1 if self.free is None else self.free)).expand(self.shape)
         self._importance = (self._importance / self._importance.amax().clamp_min(1e-30)).flatten(0, 1)
         self._is_refitted = self.grid.scaled and shared is None
-        self._place(shared or self.scheme.fit(centre if self.free is None else centre * self.free.flatten(0, 1)))
+        self._place(
+            shared or start or self.scheme.fit(centre if self.free is None else centre * self.free.flatten(0, 1))
+        )
 
     def solve(self, settings: LayerSolver, iterations: int) -> Solution:
         """Where rounding does better, the result is rounding's."""
@@ -89,13 +123,17 @@ class _Rows:
         rounded, first_scales = self.levels.clone(), self.scales
         annealer = self.columns.annealer if self.rows is None else self._two_sided(self.rows)
         for index, _ in enumerate(annealer.run(self.origin, self.origin, self._project, iterations)):
-            self._refitting = self._is_refitted and index % settings.refit_every == 0
+            self._refitting = self._is_refitted and settings.refit_every > 0 and index % settings.refit_every == 0
         self._descend(settings.moves)
         if self._is_refitted and settings.scale_steps:
             self._refit_exactly(settings.scale_steps)
         better = self._is_below(rounding_error)
-        levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1))
-        return Solution(self.grid.encode(levels), self.scales.map(lambda a, b: a.where(better, b), first_scales))
+        self.levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1)).view(self.shape)
+        self._place(self.scales.map(lambda a, b: a.where(better, b), first_scales))
+        return Solution(self.grid.encode(self.levels.flatten(0, 1)), self.scales)
+
+    def errors(self) -> Tensor:
+        return self._errors(self._values())
 
     def _descend(self, moves: int) -> None:
         """Coordinate descent. Rows that G couples take turns, a few at a time."""

@@ -9,15 +9,16 @@ from qadmm.solvers.discrete.annealing import Annealer, Spectrum, mean_pivot
 from qadmm.solvers.discrete.quadratic import unit_diagonal
 
 _DAMPING = 0.0025
-_SHRINKAGE = 0.2
+_SHRINKAGE = 0.5
+_RARE_INPUTS = 0.05
 
 
 class Metric:
-    """A damped XᵀX of `count` samples, as [groups, n, n], in the variables root * w in which its diagonal is about 1.
+    """A damped XᵀX of `count` independent samples, [groups, n, n], in the variables root * w that give it a unit diagonal.
 
     The damping follows the median input, since in language models a few huge ones make up most of the mean. With few
     samples for each input the smallest eigenvalues are small by chance, so all are raised by a share of the pivots
-    that the samples do determine. `floor` raises them further.
+    that the samples do determine, and inputs that were seldom active count for more. `floor` raises all further.
     """
 
     def __init__(self, gram: Tensor, count: int | None, floor: float = 0.0) -> None:
@@ -51,13 +52,16 @@ class Metric:
     def _scaled(self) -> tuple[Tensor, Tensor]:
         gram = self.gram.clone()
         diagonal = gram.diagonal(dim1=1, dim2=2).clamp_min_(0)
-        diagonal += max(_DAMPING, self._floor / 4) * positive_median(diagonal) + _DAMPING * diagonal
+        scarcity = 0.0 if self.count is None else min(gram.shape[-1] / max(self.count, 1), 1)
+        diagonal += (
+            max(_DAMPING, self._floor / 4, _RARE_INPUTS * scarcity) * positive_median(diagonal) + _DAMPING * diagonal
+        )
         matrix, root = unit_diagonal(gram)
         lift: Tensor | float = self._floor
         if self.count is not None:
             known = max(self.count // 2, 1)
             pivot = mean_pivot(_cholesky(matrix[:, :known, :known].clone()))[:, 0]
-            lift = pivot * (_SHRINKAGE * min(gram.shape[-1] / max(self.count, 1), 1)) + lift
+            lift = pivot * (_SHRINKAGE * scarcity) + lift
         matrix.diagonal(dim1=1, dim2=2).add_(lift)
         return matrix, root
 

@@ -29,7 +29,7 @@ class Method:
 
 
 QUICK = Method(
-    LayerSolver(iterations=16, most_iterations=48, work=2**27, refit_every=4, moves=8, scale_steps=0),
+    LayerSolver(iterations=14, most_iterations=48, work=2**27, refit_every=3, moves=8, scale_steps=0, starts=1),
     weighs_outputs=False,
 )
 

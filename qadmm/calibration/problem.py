@@ -56,7 +56,7 @@ class Regression:
             gram = gram * column_gains * column_gains.mT
         metrics = statistics.metrics if column_gains is None else {}
         if self._share not in metrics:
-            metrics[self._share] = Metric(gram, statistics.samples)
+            metrics[self._share] = Metric(gram, statistics.independent)
         inputs = metrics[self._share]
         weight = self.weight if self._factors is None else self.weight * (self._factors != 0)
         centre = weight + self._correction(inputs, row_gains, column_gains)

@@ -1,5 +1,6 @@
 """Sums over a layer's inputs, from which the error of any weight in its place follows."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
@@ -46,6 +47,8 @@ class Statistics:
     """Mᵀ[X 1]"""
     samples: int = 0
     """The rows that were summed."""
+    independent: int = 0
+    """How many independent samples they are worth. The patches of one image count as the root of their number."""
     metrics: dict[float, Metric] = field(default_factory=dict, repr=False)
     """Kept for the next layer with the same inputs, by the share of the mean that was taken out."""
 
@@ -84,7 +87,13 @@ def gather(samples: Sequence[Sample], weight: Callable[[], Tensor] | None = None
         for sample in samples:
             for rows in _pieces(sample, _chosen_rows(sample.use, kept, generator), groups * width):
                 sums.add(rows)
-        return sums.statistics(1 / kept)
+        return sums.statistics(1 / kept, sum(_worth(use) for use, _ in samples))
+
+
+def _worth(use: Use) -> float:
+    if use.window is None:
+        return use.count
+    return math.sqrt(use.count * use.inputs.shape[: -len(use.window.kernel) - 1].numel())
 
 
 class _Sums:
@@ -114,11 +123,13 @@ class _Sums:
         self._cross[..., :width] += error.mT @ x.to(self._dtype)
         self._cross[..., width] += error.sum(1, dtype=torch.float32)
 
-    def statistics(self, scale: float) -> Statistics:
+    def statistics(self, scale: float, worth: float) -> Statistics:
         gram = self._gram.triu().add_(self._gram.triu(1).mT).mul_(scale)
         cross = None if self._cross is None else self._cross.mul_(scale)
         drift, miss = (cross, None) if self._weight is None else (None, cross)
-        return Statistics(gram, self._count * scale, self._total * scale, drift, miss, self._count)
+        return Statistics(
+            gram, self._count * scale, self._total * scale, drift, miss, self._count, min(self._count, int(worth))
+        )
 
 
 def _chosen_rows(use: Use, share: float, generator: torch.Generator) -> Tensor | None:

@@ -51,7 +51,7 @@ def test_statistics_give_the_energy_of_the_output(build, shape):
 def test_thinned_patches_estimate_the_same():
     layer, x = nn.Conv2d(2, 4, 3, bias=False), torch.randn(40, 2, 34, 34)
     [problem] = problems(layer, list(x.split(8)))
-    assert problem.columns.count < 10_000
+    assert problem.columns.count == 40 * 32
     assert energy(problem, problem.weight) == pytest.approx(layer(x).square().sum().item(), rel=0.05)
 
 
