@@ -45,12 +45,6 @@ def read_batch(model: nn.Module, batch: Any) -> Inputs:
     return as_inputs(batch).to(input_device(model))
 
 
-def batch_arguments(batch: Any, device: torch.device) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The positional and the keyword arguments that a batch stands for, on `device`."""
-    inputs = as_inputs(batch).to(device)
-    return inputs.args, inputs.kwargs
-
-
 def run_batch(model: nn.Module, batch: Any, index: int | None = None) -> Any:
     """The model's output for a batch of any form. A failure is a QadmmError that names batch `index` and the way on."""
     inputs = read_batch(model, batch)

@@ -32,6 +32,9 @@ class Inputs:
         *args: The model's positional arguments.
         **kwargs: Its keyword arguments.
 
+    Raises:
+        QadmmError: From the call that is given the batch, if the model fails on it.
+
     Example:
         >>> import torch, qadmm
         >>> model = torch.nn.Bilinear(4, 4, 2)

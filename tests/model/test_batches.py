@@ -6,6 +6,7 @@ import torch
 from torch import nn
 from torch.nn.utils.rnn import pack_sequence
 
+import qadmm
 from qadmm import Inputs, QadmmError
 from qadmm.model.batches import each_batch, refresh_batch_norm, run_batch
 
@@ -130,3 +131,41 @@ def test_sync_batch_norm_is_refreshed_without_its_collectives(monkeypatch):
         norm(batch)
     refresh_batch_norm(norm, [batch])
     torch.testing.assert_close(norm.running_mean, batch.mean(0))
+
+
+class Fusion(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.main, self.side, self.norm = nn.Linear(8, 8), nn.Linear(8, 8), nn.BatchNorm1d(8)
+
+    def forward(self, first, second=None):
+        return self.norm(self.main(first) + (0 if second is None else self.side(second)))
+
+
+def quantizer(model, **options):
+    return qadmm.ADMMQuantizer(model, torch.optim.Adam(model.parameters()), "int8", 1, **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, batches: qadmm.calibrate(model, batches, "int8", progress=False),
+        lambda model, batches: qadmm.plan(model, batches, 8, progress=False),
+        lambda model, batches: qadmm.distill(model, batches, "int8", steps=2, progress=False),
+        lambda model, batches: quantizer(model, calibration=batches),
+        lambda model, batches: quantizer(model).finalize(batches),
+        lambda model, batches: quantizer(model).quantized(batches).__enter__(),
+    ],
+    ids=["calibrate", "plan", "distill", "calibration", "finalize", "quantized"],
+)
+def test_every_entry_point_reads_batches_alike(call):
+    first, second = torch.randn(2, 64, 8)
+    model, seen = Fusion(), []
+    model.side.register_forward_pre_hook(lambda _, args: seen.append(args[0]))
+    call(model, [Inputs(first, second)] * 2)
+    assert seen and all(torch.equal(one, second) for one in seen)
+    with pytest.warns(UserWarning) as caught:
+        call(Fusion(), [(first, second)] * 2)
+    assert any("`second`" in str(warning.message) for warning in caught)
+    with pytest.raises(QadmmError, match="remove label"):
+        call(Fusion(), [{"first": first, "label": second}] * 2)
