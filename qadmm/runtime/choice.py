@@ -144,8 +144,8 @@ def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
     inputs = torch.randn(max(_ROWS), sample.layout.inputs, generator=torch.Generator().manual_seed(0))
     inputs = inputs.to(request.device, torch.float32)
     plain = _product(replace(_plain(request, ""), dtype=torch.float32), sample, request.device)
-    expected, products = plain(inputs[:8]), {}
-    for label, kernel in _offers(request).items():
+    expected, offers, products = plain(inputs[:8]), _offers(request), {}
+    for label, kernel in offers.items():
         try:
             product = _product(kernel, sample, request.device)
             if (product(inputs[:8]) - expected).norm() <= _TOLERANCE * expected.norm():
@@ -157,7 +157,7 @@ def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
     costs = _costs([*products.values(), plain], inputs)
     handicap = _HOPELESS if sample.codes.numel() < _TINY else _PLAIN_HANDICAP
     limit = costs.pop() * handicap if request.policy.kernel is None else torch.inf
-    scores = {label: cost * label[0].handicap for label, cost in zip(products, costs, strict=False)}
+    scores = {label: cost * offers[label].handicap for label, cost in zip(products, costs, strict=False)}
     return sorted((label for label in scores if scores[label] <= limit), key=scores.__getitem__)
 
 

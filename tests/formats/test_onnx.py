@@ -14,8 +14,9 @@ from torch import nn
 import qadmm
 from qadmm import Codebook, Lattice, QadmmError
 from qadmm.formats.onnx import export_onnx
-from qadmm.grids import GRID_NAMES
+from qadmm.grids import BLOCK_NAMES, GRID_NAMES, as_grid
 from qadmm.recipes.networks import CifarResNet, mlp
+from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import Call, error, finalized, gpt2
 
 onnx = pytest.importorskip("onnx")
@@ -23,7 +24,8 @@ onnxruntime = pytest.importorskip("onnxruntime")
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:.*_flat_weights")
 
 CODEBOOKS = [Codebook([-1.0, -0.3, 0.0, 0.6]), Codebook(torch.linspace(-1, 1, 200) ** 3)]
-GRIDS = [*GRID_NAMES, *CODEBOOKS, Lattice(0.1, -1, 1), Lattice(0.01), Lattice(0.01, 0.1, 0.2)]
+NAMES = [name for name in GRID_NAMES if name not in BLOCK_NAMES]
+GRIDS = [*NAMES, *CODEBOOKS, Lattice(0.1, -1, 1), Lattice(0.01), Lattice(0.01, 0.1, 0.2)]
 BITS = {"INT2": 2, "UINT2": 2, "INT4": 4, "UINT4": 4, "INT8": 8, "UINT8": 8}
 
 
@@ -110,6 +112,85 @@ def test_every_grid_on_awkward_shapes(path):
     for runtime, tolerance in ((Runtime(path, round_activations=False), 1e-5), (Runtime(path), 0.05)):
         for actual, expected in zip(runtime(*inputs), model(*inputs), strict=True):
             assert (torch.from_numpy(actual) - expected).norm() <= tolerance * expected.norm() + 1e-6
+
+
+def test_block_grids_as_products_slices_and_lookups(path):
+    layers = nn.ModuleDict({grid: nn.Linear(256, 6) for grid in BLOCK_NAMES})
+    weights = {}
+    for grid, layer in layers.items():
+        weights[f"inner.{grid}.weight"] = QuantizedWeight.nearest(layer.weight, as_grid(grid), Layout((6, 256)))
+        layer.weight.data.copy_(weights[f"inner.{grid}.weight"].dequantize())
+
+    def forward(layers, x, rows):
+        products = [x @ layer.weight[1:4].T if grid == "q5_1" else layer(x) for grid, layer in layers.items()]
+        return *products, *(nn.functional.embedding(rows, layers[grid].weight) for grid in ("q4_k", "q2_k", "iq4_nl"))
+
+    model, inputs = Call(layers, forward), (torch.randn(4, 256), torch.tensor([1, 0, 5, 1]))
+    export_onnx(model, weights, inputs, path)
+    assert Runtime(path).nodes["MatMulNBits"] >= 13
+    for runtime, tolerance in ((Runtime(path, round_activations=False), 1e-5), (Runtime(path), 0.03)):
+        assert max(map(error, runtime(*inputs), model(*inputs))) < tolerance
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_stacked_experts(path, axis):
+    model = Call(nn.ParameterList([torch.randn(3, 10, 12)]), lambda stack, x: x.unsqueeze(1) @ stack[0])
+    weight = QuantizedWeight.nearest(model.inner[0], as_grid("int3-zp"), Layout((3, 10, 12), axis, 4, blocks=3))
+    model.inner[0].data.copy_(weight.dequantize())
+    check_export(model, {"inner.0": weight}, (torch.randn(2, 5, 10),), (torch.randn(4, 5, 10),), path)
+
+
+def over_packed_sequences(layers, x, lengths):
+    _, (hidden, _) = layers[0](nn.utils.rnn.pack_padded_sequence(x, lengths, batch_first=True))
+    return layers[1](hidden[-1])
+
+
+def sequence_model(forward=over_packed_sequences):
+    return Call(nn.ModuleList([nn.LSTM(12, 32, batch_first=True), nn.Linear(32, 8)]), forward)
+
+
+def over_unsorted_sequences(layers, x, lengths):
+    outputs, _ = layers[0](nn.utils.rnn.pack_padded_sequence(x, lengths.flip(0), True, enforce_sorted=False))
+    return layers[1](nn.utils.rnn.pad_packed_sequence(outputs, True)[0].sum(1))
+
+
+@pytest.mark.parametrize(("grid", "forward"), [("ternary", over_packed_sequences), ("int4", over_unsorted_sequences)])
+def test_packed_sequences_go_through_the_older_exporter(path, capfd, grid, forward):
+    model, axes = sequence_model(forward), [{0: "batch", 1: "time"}, {0: "batch"}]
+    example, other = (torch.randn(2, 5, 12), torch.tensor([5, 3])), (torch.randn(3, 7, 12), torch.tensor([6, 2, 1]))
+    assert check_export(model, finalized(model, grid), example, other, path, dynamic_axes=axes)["MatMulNBits"] == 1
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [
+        (lambda y: y if y.sum() > -99 else -y, r"reads a tensor's values .*test_onnx\.py:\d+\)\. Try"),
+        (lambda y: y * y.max().item(), "reads a tensor's values"),
+        (lambda y: y / int(y.shape[0]), r"fixes axis 0 \(batch\)"),
+        (torch.linalg.svdvals, r"older exporter says: .*svd.* Try"),
+    ],
+)
+def test_the_older_exporter_bakes_nothing_in_and_fails_briefly(path, capfd, after, message):
+    model = sequence_model(lambda *inputs: after(over_packed_sequences(*inputs)))
+    with pytest.raises(QadmmError, match=message) as failure:
+        export_onnx(model, finalized(model), (torch.randn(2, 5, 12), torch.tensor([5, 3])), path)
+    assert len(str(failure.value)) < 900 and failure.value.__cause__ is None
+    assert capfd.readouterr() == ("", "") and not path.exists()
+
+
+def test_faster_rcnn(path):
+    detection, backbone = torchvision.models.detection, nn.Sequential(nn.Conv2d(3, 8, 8, 8), nn.BatchNorm2d(8))
+    backbone.out_channels = 8
+    parts = {"rpn_anchor_generator": detection.rpn.AnchorGenerator(((16, 32),), ((1.0,),)), "min_size": 64}
+    parts |= {"box_roi_pool": torchvision.ops.MultiScaleRoIAlign(["0"], 2, 2), "box_detections_per_img": 5}
+    model = detection.FasterRCNN(backbone, 3, max_size=96, rpn_post_nms_top_n_test=20, **parts)
+    nn.init.normal_(model.rpn.head.cls_logits.weight)
+    weights, image = finalized(model, "int8"), torch.rand(3, 70, 90)
+    export_onnx(model, weights, ([torch.rand(3, 64, 80)],), path, dynamic_axes={1: "height", 2: "width"}, exact=True)
+    assert set(code_bits(path)) == set(weights)
+    for actual, expected in zip(Runtime(path)(image), model([image])[0].values(), strict=True):
+        assert len(expected) == 5 and error(actual, expected) < 1e-3
 
 
 def test_resnet20(path):

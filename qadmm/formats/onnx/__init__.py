@@ -26,11 +26,29 @@ def export_onnx(
 ) -> None:
     """Write the model in eval mode as standard ONNX, with the codes in `weights` as 2, 4 or 8-bit initializers.
 
-    `example` is a tuple of the model's arguments, a mapping of keyword arguments, or one tensor. `dynamic_axes` names
-    the input axes whose size may vary, by default the batch; a list gives one mapping for each input tensor.
+    onnxruntime runs the linear layers on its low-bit kernels, which round activations to int8.
 
-    onnxruntime runs the linear layers on its low-bit kernels, which round activations to int8. With `exact`, it turns
-    the weights into floats when it opens the file, and runs as a float model does.
+    Args:
+        model: The quantized model, which is left as it is.
+        weights: What `ADMMQuantizer.finalize` or `calibrate` returned.
+        example: A tuple of the model's arguments, a mapping of keyword arguments, or one tensor.
+        path: The file to write, atomically.
+        dynamic_axes: The input axes whose size may vary, by default the batch. A list has one for each input tensor.
+        exact: Have onnxruntime turn the weights into floats when it opens the file, and run as a float model does.
+
+    Raises:
+        QadmmError: If the model no longer matches `weights`, fails on the example or fixes a dynamic axis, if neither
+            of torch's exporters can express it, or if the `onnx` extra is not installed.
+
+    Example:
+        >>> import tempfile, onnx, torch, qadmm
+        >>> model, inputs = torch.nn.Linear(64, 4), torch.randn(8, 64)
+        >>> weights = qadmm.calibrate(model, [inputs], "int4", progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     qadmm.export_onnx(model, weights, (inputs,), f"{folder}/model.onnx")
+        ...     graph = onnx.load(f"{folder}/model.onnx").graph
+        >>> [tensor.name for tensor in graph.initializer if tensor.data_type == onnx.TensorProto.INT4]
+        ['weight:codes']
     """
     for module in ("onnx", "onnxscript"):
         require(module, "onnx")

@@ -7,21 +7,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from qadmm.errors import QadmmError, listed
-from qadmm.formats.affine import affine_scales, centre
+from qadmm.formats.affine import ONNXRUNTIME_BLOCKS, affine_scales, centre, onnxruntime_block
 from qadmm.formats.onnx.builder import Builder
-from qadmm.grids import Scales
 from qadmm.weights import QuantizedWeight
 
 FLOAT = ir.DataType.FLOAT
-
-# The block sizes that onnxruntime has fast kernels for. With others it dequantizes the whole weight in every run.
-_BLOCKS = {2: (128, 64, 32), 4: (128, 64, 32, 16), 8: (128, 64, 32, 16)}
 
 
 def code_bits(weight: QuantizedWeight) -> int | None:
     """The width of the narrowest ONNX integer that holds the codes."""
     low, high = weight.scheme.code_range(weight.codes)
-    return next((bits for bits in _BLOCKS if high - low < 2**bits), None)
+    return next((bits for bits in ONNXRUNTIME_BLOCKS if high - low < 2**bits), None)
 
 
 def check_low_bit(weights: Mapping[str, QuantizedWeight]) -> None:
@@ -34,12 +30,7 @@ def check_low_bit(weights: Mapping[str, QuantizedWeight]) -> None:
 
 def kernel_block(weight: QuantizedWeight) -> int | None:
     """The block size under which onnxruntime multiplies with this weight on a low-bit kernel, if there is one."""
-    layout, sizes = weight.layout, _BLOCKS[code_bits(weight) or 8]
-    if weight.grid.affine is None:
-        return None
-    if layout.group == layout.inputs:
-        return min((size for size in sizes if size >= layout.inputs), default=sizes[0])
-    return next((size for size in sizes if layout.group % size == 0), None)
+    return None if weight.grid.affine is None else onnxruntime_block(weight.layout, code_bits(weight) or 8)
 
 
 class StoredWeight:
@@ -53,14 +44,15 @@ class StoredWeight:
         layout, bits = weight.layout, code_bits(weight) or 8
         is_codebook = weight.grid.affine is None
         shift = 0 if is_codebook else centre(*weight.scheme.code_range(weight.codes), bits) or 0
-        scale, zero = Scales(weight.scales) if is_codebook else affine_scales(weight, shift)
+        scales = weight.placement if is_codebook else affine_scales(weight, shift)
         self._type = ir.DataType[f"UINT{bits}" if is_codebook else f"INT{bits}"]
         # Added to every code. It is no zero point, because a zero point of ONNX is an integer of the codes' type.
-        self._offset = -float(zero[0, 0]) if zero is not None and weight.zero_points is None else 0.0
+        self._addend = -float(scales.zero[0, 0]) if scales.zero is not None and weight.zero_points is None else 0.0
         # onnxruntime 1.32 computes wrong products with 2-bit weights unless the channels divide by 4.
         self._padding = -layout.channels % 4 if block and bits == 2 else 0
         self._codes = self._store("codes", layout.to_matrix(weight.codes) - shift, self._type)
-        self._scales = self._store("scales", scale, FLOAT)
+        self._scales = self._store("scales", scales.scale, FLOAT)
+        self._offsets = None if scales.offset is None else self._store("offsets", scales.offset, FLOAT)
         self._zero_points: dict[int, ir.Value] = {}
 
     def multiply(self, inputs: ir.Value) -> ir.Value:
@@ -72,9 +64,12 @@ class StoredWeight:
         zero_points = [] if self._weight.zero_points is None else [self._repeated_zero_points(repeats, blocks)]
         matrix = build.op("DequantizeLinear", self._codes, scales, *zero_points, axis=0, block_size=self._block)
         product = build.op("MatMul", inputs, matrix)
-        if self._offset:
-            # x · s(c + offset) = x · sc + offset · s · Σx, in each group
-            offsets = build.op("Mul", self._scales, build.constant(self._offset, FLOAT))
+        offsets = self._offsets
+        if self._addend:
+            # x · (s(c + addend) + offset) = x · sc + (s · addend + offset) · Σx, in each group
+            scaled = build.op("Mul", self._scales, build.constant(self._addend, FLOAT))
+            offsets = scaled if offsets is None else build.op("Add", scaled, offsets)
+        if offsets is not None:
             product = build.op("Add", product, build.op("MatMul", self._group_sums(inputs), offsets))
         return build.first(product, layout.channels, axis=-1) if self._padding else product
 
@@ -82,9 +77,11 @@ class StoredWeight:
         """The float weight in its own shape. Unlike DequantizeLinear, these nodes are folded as the file is opened."""
         build, layout = self._build, self._weight.layout
         values = self.channels(None)
-        if layout.axis == 1:
-            blocked = [layout.blocks, layout.shape[1], layout.shape[0] // layout.blocks, -1]
-            values = build.op("Transpose", build.op("Reshape", values, build.constant(blocked)), perm=[0, 2, 1, 3])
+        if layout.axis:
+            order = [0, *range(2, len(layout.shape) + 1)]
+            order.insert(layout.axis + 1, 1)
+            blocks = build.op("Reshape", values, build.constant([layout.blocks, *layout.block_shape]))
+            values = build.op("Transpose", blocks, perm=order)
         elif len(layout.shape) == 2:
             return values
         return build.op("Reshape", values, build.constant(list(layout.shape)))
@@ -97,12 +94,15 @@ class StoredWeight:
             levels = build.op("Gather", build.constant(weight.scheme.level_table(weight.codes), FLOAT), indices)
         else:
             levels = self._read(self._codes, ir.DataType.INT8, rows, FLOAT)
-        if self._offset:
-            levels = build.op("Add", levels, build.constant(self._offset, FLOAT))
+        if self._addend:
+            levels = build.op("Add", levels, build.constant(self._addend, FLOAT))
         if weight.zero_points is not None:
             zero_points = self._repeated_zero_points(1, weight.layout.scale_shape[1])
             levels = build.op("Sub", levels, self._spread(self._read(zero_points, ir.DataType.INT8, rows, FLOAT)))
-        return build.op("Mul", levels, self._spread(self._read(self._scales, FLOAT, rows, FLOAT)))
+        values = build.op("Mul", levels, self._spread(self._read(self._scales, FLOAT, rows, FLOAT)))
+        if self._offsets is None:
+            return values
+        return build.op("Add", values, self._spread(self._read(self._offsets, FLOAT, rows, FLOAT)))
 
     def _store(self, part: str, matrix: Tensor, dtype: ir.DataType) -> ir.Value:
         matrix = functional.pad(matrix.expand(self._weight.layout.channels, -1), (0, 0, 0, self._padding))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qadmm.formats.onnx.builder import Builder
 from qadmm.formats.onnx.initializers import StoredWeight, code_bits, kernel_block
-from qadmm.weights import QuantizedWeight
+from qadmm.weights import QuantizedWeight, Scheme
 
 _TWO_BIT_OPSET, _TWO_BIT_IR_VERSION = 25, 13
 
@@ -104,9 +104,10 @@ def _some_channels(weight: QuantizedWeight, channels: range) -> QuantizedWeight:
         return values.expand(layout.channels, -1)[channels.start : channels.stop]
 
     codes = weight.codes.narrow(layout.axis, channels.start, len(channels))
-    zero_points = None if weight.zero_points is None else rows(weight.zero_points)
-    layout_of_part = replace(layout, shape=tuple(codes.shape), group_size=layout.group)
-    return QuantizedWeight(codes, rows(weight.scales), weight.grid, layout_of_part, zero_points)
+    scheme = Scheme(
+        weight.grid, replace(layout, shape=tuple(codes.shape), group_size=weight.grid.group_size or layout.group)
+    )
+    return QuantizedWeight.from_codes(codes, weight.placement.map(rows), scheme)
 
 
 def _is_used(value: ir.Value) -> bool:

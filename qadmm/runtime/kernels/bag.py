@@ -36,7 +36,6 @@ class BagKernel(Kernel):
     """
 
     name: ClassVar[str] = "fbgemm"
-    handicap: ClassVar[float] = 1.1
 
     first: int
     tile: int

@@ -49,8 +49,6 @@ class Kernel(Storage, ABC):
     """What users call it."""
     device_type: ClassVar[str] = "cpu"
     uses: ClassVar[tuple[Use, ...]] = ("whole", "slices", "reads")
-    handicap: ClassVar[float] = 1.0
-    """A factor on its measured time, so that a near tie always goes the same way."""
 
     bits: int
     """The bits of a code in memory."""
@@ -59,6 +57,11 @@ class Kernel(Storage, ABC):
     @abstractmethod
     def offers(cls, request: Request) -> Sequence["Kernel"]:
         """The ways in which this kernel can hold the weight. They are tried out before one is taken."""
+
+    @property
+    def handicap(self) -> float:
+        """A factor on its measured time, so that a near tie goes to the kernel that rounds less or is smaller."""
+        return 1.0
 
     def takes(self, weight: QuantizedWeight) -> bool:
         """Whether it can hold these very scales."""
@@ -76,6 +79,10 @@ class PaddedKernel(Kernel, ABC):
 
     shift: int
     width: int
+
+    @property
+    def handicap(self) -> float:
+        return 1.1
 
     def _pad(self, matrix: Tensor) -> Tensor:
         """Fill up each group of a [rows, inputs] matrix with zeros."""

@@ -1,8 +1,7 @@
 """onnxruntime's MatMulNBits as a kernel for torch. It is fast on any CPU, and rounds its inputs to int8 in blocks."""
 
-import importlib
+import importlib.util
 import math
-import os
 import secrets
 import weakref
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from torch.nn import functional
 
 from qadmm.errors import QadmmError
 from qadmm.formats.affine import affine_scales, centre, intercepts, onnxruntime_block
+from qadmm.formats.onnxruntime import import_onnxruntime
 from qadmm.grids import Scales
 from qadmm.runtime.kernels.base import Kernel, Request, Use, columns, group_sums
 from qadmm.runtime.storage import Parts, Rows, pack_neighbours, pick, round_up, to_digits
@@ -82,7 +82,6 @@ class NBitsKernel(Kernel):
 
     name: ClassVar[str] = "onnxruntime"
     uses: ClassVar[tuple[Use, ...]] = ("whole",)
-    handicap: ClassVar[float] = 1.15  # it rounds more than the others, and takes more memory
 
     shift: int
     block: int
@@ -101,6 +100,11 @@ class NBitsKernel(Kernel):
             if (shift := shifts[bits]) is not None and (block := onnxruntime_block(layout, bits))
         ]
         return found if found and libraries() else []
+
+    @property
+    def handicap(self) -> float:
+        """It rounds, and beyond 2 bits it takes more memory than the others."""
+        return 1.1 if self.bits == 2 else 1.25
 
     def takes(self, weight: QuantizedWeight) -> bool:
         sizes = affine_scales(weight).scale.abs()
@@ -203,9 +207,6 @@ def _model(tensors: dict[str, Tensor], bits: int, inputs: int) -> bytes:
 @cache
 def libraries() -> tuple[Any, ...]:
     """onnxruntime and onnx, or nothing if one is missing."""
-    # onnxruntime reports its use over the network unless this is set, and the user did not ask for onnxruntime.
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    try:
-        return importlib.import_module("onnxruntime"), importlib.import_module("onnx")
-    except ImportError:
+    if importlib.util.find_spec("onnx") is None or (runtime := import_onnxruntime()) is None:
         return ()
+    return runtime, importlib.import_module("onnx")
