@@ -17,18 +17,18 @@ from torch.utils._python_dispatch import _disable_current_modes
 from qadmm.grids import Binary, Int, Scales
 from qadmm.runtime.bags import LARGEST_BIAS, BagRowStorage
 from qadmm.runtime.kernels import KERNELS, Kernel, Policy, Request
-from qadmm.runtime.storage import BitStorage, Parts, PlainStorage, Storage, digit_bits
+from qadmm.runtime.storage import BitStorage, Parts, PlainStorage, Storage, digit_bits, round_up
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
 OFF_DEVICE = "the kernels run only on the CPU and on CUDA"
 
 _SMALLEST_GROUP = 16  # below this, padding would take more memory than the codes
 _SAMPLE = 1 << 22  # the most weights that a trial takes
-_ROWS = {1: 2, 8: 1, 64: 1}  # the rows of inputs that are timed, and how much each counts
-_REPEATS, _SECONDS = (3, 20), 0.002  # a timing is the best of so many rounds: more while they take less than this
+_SMALL, _SIDE = 1 << 17, 512  # fewer weights than this are tried as a square with this side
+_ROWS = {1: 2, 16: 1, 64: 1}  # the rows of inputs that are timed, and how much each counts
+_REPEATS, _SECONDS = (4, 25), 0.02  # a timing is the best of so many rounds: more while they take less than this
 _HOPELESS = 4  # a kernel that takes this many times as long as the best is timed no further
-_PLAIN_HANDICAP = 1.25  # dequantizing must be this much faster than a kernel,
-_TINY = 1 << 16  # and `_HOPELESS` times for fewer weights than this, whose time is all Python's
+_PLAIN_HANDICAP = 1.25  # dequantizing must be this much faster than a kernel
 _TOLERANCE = 0.02  # of a kernel's relative error. Rounding causes less than 0.01, and a wrong layout about 1
 
 _Label = tuple[type[Kernel], int]
@@ -129,15 +129,33 @@ def _bags_dequantize_faster() -> bool:
 
 def _ranking(weight: QuantizedWeight, request: Request) -> list[_Label]:
     """The kernels that compute a sample of the weight rightly and beat dequantizing, the fastest first."""
-    layout = weight.layout
-    channels = min(layout.channels // layout.blocks, max(1, _SAMPLE // layout.inputs))
-    scheme = Scheme(weight.grid, Layout((channels, layout.inputs), 0, layout.group_size))
-    request = replace(request, scheme=scheme)
+    layout = _sample_layout(request)
+    request = replace(request, scheme=Scheme(weight.grid, layout))
     key = request, torch.get_num_threads()
     if key not in _RANKINGS:
-        codes, scales = layout.to_matrix(weight.codes)[:channels], weight.placement.map(lambda part: part[:channels])
-        _RANKINGS[key] = _try_out(QuantizedWeight.from_codes(codes.contiguous(), scales, scheme), request)
+        codes = _repeated(weight.layout.to_matrix(weight.codes), layout.shape)
+        scales = weight.placement.map(lambda part: _repeated(part, layout.scale_shape))
+        _RANKINGS[key] = _try_out(QuantizedWeight.from_codes(codes, scales, request.scheme), request)
     return _RANKINGS[key]
+
+
+def _sample_layout(request: Request) -> Layout:
+    """Small weights on the CPU share one sample, and so one kernel.
+
+    Their time is mostly Python's, which a trial cannot tell apart, and which grows when layers run different code.
+    """
+    layout, grid = request.scheme.layout, request.scheme.grid
+    channels = min(layout.channels // layout.blocks, max(1, _SAMPLE // layout.inputs))
+    if request.device.type != "cpu" or (not request.policy.lean and channels * layout.inputs >= _SMALL):
+        return Layout((channels, layout.inputs), 0, layout.group_size)
+    group = layout.group if layout.group < layout.inputs else grid.group_size
+    return Layout((_SIDE, round_up(_SIDE, group or 1)), 0, group)
+
+
+def _repeated(matrix: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+    """The matrix, cut or repeated to a shape."""
+    part = matrix[: shape[0], : shape[1]]
+    return part.repeat(-(-shape[0] // len(part)), -(-shape[1] // part.shape[1]))[: shape[0], : shape[1]].contiguous()
 
 
 def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
@@ -155,8 +173,7 @@ def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
     if request.device.type != "cpu" or (request.policy.kernel is not None and len(products) < 2):
         return list(products)
     costs = _costs([*products.values(), plain], inputs)
-    handicap = _HOPELESS if sample.codes.numel() < _TINY else _PLAIN_HANDICAP
-    limit = costs.pop() * handicap if request.policy.kernel is None else torch.inf
+    limit = costs.pop() * _PLAIN_HANDICAP if request.policy.kernel is None else torch.inf
     scores = {label: cost * offers[label].handicap for label, cost in zip(products, costs, strict=False)}
     return sorted((label for label in scores if scores[label] <= limit), key=scores.__getitem__)
 

@@ -43,14 +43,12 @@ def _multiply(inputs: Any, weight: Packed, bias: Any, form: LinearForm | None) -
         type(bias) not in (Parameter, Tensor) or bias.shape != bias_shape or bias.dtype is not dtype
     ):
         return None
-    *batch, last = inputs.shape or (0,)
-    if last != width or 0 in batch:
+    shape, storage = inputs.shape, weight.packing
+    if not shape or shape[-1] != width or 0 in shape:
         return None
-    rows = inputs if len(batch) == 1 else inputs.reshape(-1, width)
-    product = weight.packing.multiply(weight.parts, rows, channels, bias).contiguous()
-    if dtype is not torch.float32:
-        product = product.to(dtype)
-    return product if len(batch) == 1 else product.view(*batch, -1)
+    multiply = storage.multiply if len(shape) == 2 else storage.multiply_batches
+    product = multiply(weight.parts, inputs, channels, bias).contiguous()
+    return product if dtype is torch.float32 else product.to(dtype)
 
 
 def _linear(inputs: Any, weight: Any, bias: Any = None) -> Tensor | None:

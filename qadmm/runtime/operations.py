@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from qadmm.runtime import traced
 from qadmm.runtime.base import Packed, ReadOnly, dequantized, refusal
 from qadmm.runtime.products import PRODUCTS
+from qadmm.runtime.storage import PlainStorage
 from qadmm.runtime.views import View, is_row_major
 
 aten = torch.ops.aten
@@ -114,8 +115,10 @@ def _take(weight: Tensor, indices: Tensor, negative: bool = False) -> Tensor | N
     if layout.axis and layout.blocks != count:
         return None
     flat = (indices.where(indices >= 0, indices + count) if negative else indices).flatten()
-    # A kernel's padding would let some indices that are out of range pass, so torch checks them here.
-    rows = torch.arange(layout.channels, device=indices.device).view(count, -1).index_select(0, flat).flatten()
+    rows = flat
+    if layout.axis or not isinstance(weight.packing, PlainStorage):
+        # This also checks the indices, of which a kernel's padding would let some pass that are out of range.
+        rows = torch.arange(layout.channels, device=indices.device).view(count, -1).index_select(0, flat).flatten()
     values = traced.values(weight.packing, weight.parts, rows).to(weight.dtype)
     if not is_row_major(layout):
         values = values.reshape(flat.shape[0], *layout.block_shape).movedim(1, layout.axis + 1)

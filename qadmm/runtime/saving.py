@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from qadmm.calibration.capture.offloading import offloaded
 from qadmm.distributed import is_sharded, mesh_groups, refuse_sharded, reshard, together, whole
 from qadmm.errors import QadmmError, listed, require, unknown
 from qadmm.files import PathLike
@@ -16,7 +17,7 @@ from qadmm.model.naming import plain_modules
 from qadmm.runtime.base import dequantized
 from qadmm.runtime.filling import fill
 from qadmm.runtime.kernels import KERNEL_NAMES
-from qadmm.runtime.kernels.nbits import libraries
+from qadmm.runtime.kernels.session import libraries
 from qadmm.runtime.tensor import PackedWeight
 from qadmm.weights import QuantizedWeight, check_on_grid
 
@@ -110,10 +111,18 @@ def _check_kernel(kernel: str, uses_kernels: bool) -> None:
 
 
 class _Whole(dict[str, Tensor]):
-    """Gathers a sharded tensor when it is looked up, so that the float model is never whole in memory."""
+    """Gathers a sharded or offloaded tensor when it is looked up, so that the float model is never whole in memory."""
+
+    def __init__(self, state: Mapping[str, Tensor], model: nn.Module) -> None:
+        super().__init__(state)
+        self._offloaded = offloaded(model)
+        if hollow := [name for name, tensor in state.items() if tensor.is_meta and id(tensor) not in self._offloaded]:
+            raise QadmmError(f"{listed(hollow)} is on the meta device and has no values to save.")
 
     def __getitem__(self, name: str) -> Tensor:
         tensor = super().__getitem__(name)
+        if tensor.is_meta:
+            return self._offloaded[id(tensor)].load()
         return whole(tensor) if is_sharded(tensor) else tensor
 
 
@@ -125,7 +134,7 @@ def pack_model(
     state = plain_state(model)
     if odd := [name for name, value in state.items() if not isinstance(value, Tensor)]:
         raise QadmmError(f"A packed file holds only tensors, and {listed(odd)} is not one.")
-    gathering = _Whole(state)
+    gathering = _Whole(state, model)
     check_on_grid(gathering, weights)
     floats = (name for name, value in state.items() if not isinstance(value, PackedWeight))
     check_finite((name, gathering[name]) for name in floats if isinstance(state[name], nn.Parameter))

@@ -102,6 +102,11 @@ class Storage(ABC):
         product = torch.cat([inputs @ self.values(parts, rows).to(inputs.dtype).T for rows in pieces], 1)
         return product if bias is None else product.add_(bias)
 
+    def multiply_batches(self, parts: Parts, inputs: Tensor, channels: range, bias: Tensor | None) -> Tensor:
+        """`multiply` for inputs with any number of axes."""
+        product = self.multiply(parts, inputs.reshape(-1, self.inputs), channels, bias)
+        return product.view(*inputs.shape[:-1], -1)
+
     def _rows(self, channels: range) -> Rows:
         return None if len(channels) == self.channels else slice(channels.start, channels.stop)
 

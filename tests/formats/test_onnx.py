@@ -277,7 +277,7 @@ def test_exact_export_of_a_packed_model(path, tmp_path):
     weights = finalized(model)
     qadmm.save(model, weights, tmp_path / "model.safetensors")
     packed = qadmm.load(nn.Linear(40, 8), tmp_path / "model.safetensors", packed=True)
-    export_onnx(packed, weights, (x,), path, exact=True)
+    export_onnx(packed, weights, qadmm.Inputs(input=x), path, exact=True)
     assert error(Runtime(path)(x)[0], model(x)) < 1e-5
 
 

@@ -260,3 +260,28 @@ def test_stacked_experts(path, axis, version):
     qadmm.save(stack, rounded(stack, "0", "int3-zp", Layout((3, 10, 12), axis, 4, blocks=3)), path)
     assert metadata_of(path)["version"] == version
     assert_same(qadmm.load(nn.ParameterList([torch.randn(3, 10, 12)]), path), stack.state_dict())
+
+
+def test_an_offloaded_model_is_saved_and_a_hollow_one_refused(path):
+    accelerate, model = pytest.importorskip("accelerate"), nn.Sequential(nn.Linear(10, 24), nn.Linear(24, 3))
+    weights, expected = rounded(model, "0.weight", "int4", Layout((24, 10))), snapshot(model)
+    qadmm.save(accelerate.cpu_offload(model, torch.device("cpu")), weights, path)
+    fresh = nn.Sequential(nn.Linear(10, 24), nn.Linear(24, 3))
+    assert model[0].weight.is_meta
+    assert_same(qadmm.load(fresh, path), expected)
+    with pytest.raises(qadmm.QadmmError, match="meta device"):
+        qadmm.save(fresh.to("meta"), weights, path)
+
+
+def model_of_version_2():
+    """A weight on each block grid, experts stored [experts, inputs, outputs], and a pruned layer."""
+    grids = ["q8_0", "q5_0", "q5_1", "q4_0", "q4_1", "iq4_nl", "mxfp4", "q2_0", "q1_0", "tq1_0", "tq2_0"]
+    grids += ["q2_k", "q3_k", "q4_k", "q5_k", "q6_k"]
+    blocks = nn.ModuleDict({grid: nn.Linear(256, 2, bias=False) for grid in grids})
+    layers = {"blocks": blocks, "experts": nn.ParameterList([torch.randn(3, 10, 12)])}
+    return nn.ModuleDict(layers | {"pruned": prune.random_unstructured(nn.Linear(9, 5), "weight", 0.5)})
+
+
+def test_a_version_2_file_still_loads():
+    expected = safetensors.torch.load_file(RELEASED / "model-v2-expected.safetensors")
+    assert_same(qadmm.load(model_of_version_2(), RELEASED / "model-v2.safetensors"), expected)

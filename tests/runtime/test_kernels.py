@@ -17,7 +17,7 @@ from qadmm import Codebook, Lattice, QadmmError
 from qadmm.grids import BLOCK_NAMES, GRID_NAMES, as_grid
 from qadmm.runtime import choice, packed_layers
 from qadmm.runtime.bags import BagRowStorage
-from qadmm.runtime.kernels import KERNEL_NAMES, BagKernel, Int4Kernel, Policy, Request, nbits
+from qadmm.runtime.kernels import KERNEL_NAMES, BagKernel, Int4Kernel, Policy, Request, nbits, session
 from qadmm.runtime.storage import BitStorage, digit_bits
 from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import error, finalized, pair
@@ -25,7 +25,7 @@ from tests.deployment import error, finalized, pair
 LATTICES = [Lattice(0.05), Lattice(0.004), Lattice(1e-5), Lattice(0.01, 0.1, 0.2)]
 GRIDS = [*(name for name in GRID_NAMES if name not in BLOCK_NAMES), Codebook([-1.0, -0.3, 0.0, 0.6]), *LATTICES]
 ROUNDING = {"torch": 0.005, "fbgemm": 2e-6, "onnxruntime": 0.01}  # what docs/deployment.md promises, at most
-needs_onnxruntime = pytest.mark.skipif(not nbits.libraries(), reason="onnxruntime is not installed")
+needs_onnxruntime = pytest.mark.skipif(not session.libraries(), reason="onnxruntime is not installed")
 NAMES = [pytest.param(name, marks=needs_onnxruntime if name == "onnxruntime" else ()) for name in KERNEL_NAMES]
 
 
@@ -38,7 +38,7 @@ def storages(weight):
     if weight.grid.affine is not None and high - low < 256 and abs(low) < 1000:
         yield BagRowStorage(*fields, digit_bits(low, high, stride), ""), 2e-6
         for name in KERNEL_NAMES:
-            request = Request(*fields[:2], low, high, torch.device("cpu"), Policy(None, "whole", name))
+            request = Request(*fields[:2], low, high, torch.device("cpu"), Policy(None, "whole", name, lean=False))
             yield from ((kernel, ROUNDING[name]) for kernel in choice._offers(request).values())
 
 
@@ -146,7 +146,7 @@ def spoil(monkeypatch, kernel, how):
     def multiply(*arguments, **keywords):
         if how == "missing":
             raise AttributeError("no such operator")
-        time.sleep(0.02 if how == "slow" else 0)
+        time.sleep(0.03 if how == "slow" else 0)
         return original(*arguments, **keywords) * (1.1 if how == "wrong" else 1)
 
     monkeypatch.setattr(kernel, "multiply", multiply)
@@ -173,8 +173,8 @@ def test_a_shape_is_timed_once_and_leaves_the_random_state_alone(path, monkeypat
 
 
 @needs_onnxruntime
-@pytest.mark.parametrize(("bits", "lean", "offered"), [(2, True, [2]), (4, True, []), (4, False, [4]), (8, False, [8])])
-def test_onnxruntime_takes_more_memory_only_in_a_large_model(bits, lean, offered):
+@pytest.mark.parametrize(("bits", "lean", "offered"), [(2, True, []), (2, False, [2, 4]), (4, False, [4]), (8, False, [8])])
+def test_onnxruntime_is_offered_only_in_a_large_model(bits, lean, offered):
     weight = QuantizedWeight.nearest(torch.ones(512, 256), as_grid(f"int{bits}"), Layout((512, 256)))
     request = Request(weight.scheme, torch.float32, *weight.grid.code_range, torch.device("cpu"), Policy(lean=lean))
     assert [kernel.bits for kernel in nbits.NBitsKernel.offers(request)] == offered
@@ -188,6 +188,17 @@ def test_onnxruntime_is_kept_from_weights_that_it_could_not_give_back(path):
     qadmm.save(model, finalized(model, "binary"), path)
     layers = packed_layers(qadmm.load(model, path, packed=True, kernel="onnxruntime"))
     assert [layer.kernel for layer in layers.values()] == [None, None, "onnxruntime"]
+
+
+@needs_onnxruntime
+def test_onnxruntime_shares_many_rows_among_threads(path, monkeypatch):
+    _, packed = pair(lambda: nn.Linear(64, 16), path, kernel="onnxruntime")
+    x = torch.randn(7, 64)
+    alone, pools = packed(x), session._helpers.cache_info()
+    monkeypatch.setattr(session, "_PRODUCTS_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert error(packed(x), alone) < 1e-6
+    assert session._helpers.cache_info() != pools
 
 
 @needs_onnxruntime
@@ -215,7 +226,7 @@ def test_a_pickle_is_laid_out_anew_for_another_cpu_without_onnxruntime(path):
         "import sys; sys.modules['onnxruntime'] = None; import torch, qadmm; state, plain = torch.load(sys.argv[1]);"
         "weight = state['weight']; assert weight.packing.name == 'torch' and torch.equal(weight, plain);"
         "assert torch.allclose(torch.eye(70) @ weight.T, plain.T);"
-        "assert not qadmm.runtime.kernels.nbits.libraries()"
+        "assert not qadmm.runtime.kernels.session.libraries()"
     )
     file, environment = _saved((packed.state_dict(), model.weight), path), {"ATEN_CPU_CAPABILITY": "default"}
     subprocess.run([sys.executable, "-c", script, file], env=os.environ | environment, check=True)

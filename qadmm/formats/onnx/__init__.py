@@ -31,7 +31,7 @@ def export_onnx(
     Args:
         model: The quantized model, which is left as it is.
         weights: What `ADMMQuantizer.finalize` or `calibrate` returned.
-        example: A tuple of the model's arguments, a mapping of keyword arguments, or one tensor.
+        example: A tuple of the model's arguments, a mapping of keyword arguments, `qadmm.Inputs`, or one tensor.
         path: The file to write, atomically.
         dynamic_axes: The input axes whose size may vary, by default the batch. A list has one for each input tensor.
         exact: Have onnxruntime turn the weights into floats when it opens the file, and run as a float model does.

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from qadmm.errors import QadmmError
+from qadmm.model.inputs import Inputs
 
 Axes = Mapping[int, str]
 
@@ -20,7 +21,9 @@ class TensorsOnly(nn.Module):
     def __init__(self, model: nn.Module, example: Any) -> None:
         super().__init__()
         self.model = model
-        if isinstance(example, Mapping):
+        if isinstance(example, Inputs):
+            args, kwargs = example.args, example.kwargs
+        elif isinstance(example, Mapping):
             args, kwargs = (), dict(example)
         else:
             args, kwargs = tuple(example) if isinstance(example, tuple | list) else (example,), {}

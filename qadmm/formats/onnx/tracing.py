@@ -48,7 +48,10 @@ def _output_names(wrapper: TensorsOnly, tensors: list[Tensor], input_names: list
     try:
         outputs = wrapper.call(tensors)
     except Exception as error:
-        raise QadmmError(f"The model fails on the example: {exporters.cause(error)}.") from error
+        raise QadmmError(
+            f"The model fails on the example: {exporters.cause(error)}. An example is one tensor, a tuple of all the "
+            "model's arguments without labels, a mapping of keyword arguments, or qadmm.Inputs(*args, **kwargs)."
+        ) from error
     if not outputs:
         raise QadmmError("The model returns no tensor, nor a tuple, list or mapping of tensors.")
     return [f"{name}_output" if name in input_names else name for name in outputs]

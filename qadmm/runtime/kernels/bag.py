@@ -43,7 +43,8 @@ class BagKernel(Kernel):
     @classmethod
     def offers(cls, request: Request) -> list["BagKernel"]:
         scheme, channels = request.scheme, request.scheme.layout.channels
-        bits = digit_bits(request.low, request.high, scheme.grid.code_stride, (2, 4, 8))
+        widths = (4, 8) if request.policy.lean else (2, 4, 8)  # 4 bits are quicker than 2 while they fit the cache
+        bits = digit_bits(request.low, request.high, scheme.grid.code_stride, widths)
         if bits is None or abs(request.low) > LARGEST_BIAS:
             return []
         tiles = -(-channels // _LARGEST_TILE)

@@ -26,7 +26,7 @@ class Policy:
     kernel: str | None = None
     """The name of the only kernel that the user allows."""
     lean: bool = True
-    """Whether the model is too small to pay for a faster kernel with memory."""
+    """Whether the model is too small to repay onnxruntime's memory and its longer calls."""
 
 
 @dataclass(frozen=True)
