@@ -5,13 +5,15 @@ import functools
 import tempfile
 from pathlib import Path
 
-import onnxruntime
 import torch
 
 import qadmm
 from benchmarks import common, tasks
+from qadmm.formats.onnxruntime import import_onnxruntime
 from qadmm.recipes.idx import read_split
 from qadmm.recipes.networks import mlp
+
+onnxruntime = import_onnxruntime()
 
 
 class MnistMLP(tasks.Task):
@@ -44,7 +46,9 @@ def calibrated(task, grid):
 def deployed(model, weights, example, folder, exact):
     """The packed model and the ONNX file, as functions."""
     qadmm.save(model, weights, folder / "model.safetensors")
-    packed = qadmm.load(copy.deepcopy(model), folder / "model.safetensors", packed=True, exact=exact)
+    packed = qadmm.load(
+        copy.deepcopy(model), folder / "model.safetensors", packed=True, exact=exact, kernel=None if exact else "torch"
+    )
     qadmm.export_onnx(model, weights, (example,), folder / "model.onnx", exact=exact)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
