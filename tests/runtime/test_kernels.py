@@ -173,7 +173,9 @@ def test_a_shape_is_timed_once_and_leaves_the_random_state_alone(path, monkeypat
 
 
 @needs_onnxruntime
-@pytest.mark.parametrize(("bits", "lean", "offered"), [(2, True, []), (2, False, [2, 4]), (4, False, [4]), (8, False, [8])])
+@pytest.mark.parametrize(
+    ("bits", "lean", "offered"), [(2, True, []), (2, False, [2, 4]), (4, False, [4]), (8, False, [8])]
+)
 def test_onnxruntime_is_offered_only_in_a_large_model(bits, lean, offered):
     weight = QuantizedWeight.nearest(torch.ones(512, 256), as_grid(f"int{bits}"), Layout((512, 256)))
     request = Request(weight.scheme, torch.float32, *weight.grid.code_range, torch.device("cpu"), Policy(lean=lean))
