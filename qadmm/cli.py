@@ -12,6 +12,7 @@ import click
 
 from qadmm.errors import QadmmError
 from qadmm.recipes.device_check.options import check_device
+from qadmm.recipes.language.options import quantize
 from qadmm.recipes.terminal import printable, say
 from qadmm.recipes.vision.options import export, finetune, mnist
 
@@ -49,6 +50,7 @@ def main() -> None:
 
 main.add_command(mnist)
 main.add_command(finetune)
+main.add_command(quantize)
 main.add_command(export)
 main.add_command(check_device)
 

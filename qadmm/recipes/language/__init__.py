@@ -1,0 +1,1 @@
+"""What `qadmm quantize` runs."""

@@ -1,0 +1,112 @@
+"""Turns documents into windows of tokens: some held out, and the rest to calibrate and train on."""
+
+import hashlib
+import random
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qadmm.errors import QadmmError
+from qadmm.recipes.language.texts import Document
+
+_PASSAGE_CHARACTERS = 8000  # long documents are cut up, so that the windows come from all over them
+_FEWEST_WINDOWS = 8  # a short text gets shorter windows, so that one in eight can be held out
+
+
+@dataclass(frozen=True)
+class Windows:
+    """[windows, length] token ids. No place in the text is in both."""
+
+    training: Tensor
+    held_out: Tensor
+
+    @property
+    def length(self) -> int:
+        return self.training.shape[1]
+
+    def checksum(self) -> str:
+        return hashlib.sha256(torch.cat([self.held_out, self.training]).numpy().tobytes()).hexdigest()
+
+
+def cut_windows(
+    documents: Sequence[Document], tokenizer: Any, *, length: int, training: int, held_out: int, fewest: int, seed: int
+) -> Windows:
+    """Take passages in a random order until there are `training` and `held_out` tokens, or the text runs out.
+
+    A text of under `fewest` tokens is refused. Where the tokenizer starts a text with a token, so does each window.
+    """
+    first = _first_token(tokenizer)
+    wanted = [-(-count // length) for count in (held_out, training)]
+    tokens: list[int] = []
+    for passage in _passages(documents, seed):
+        tokens += _encode(passage, tokenizer, first)
+        if len(tokens) >= max(sum(wanted) * length, _FEWEST_WINDOWS * length, fewest):
+            break
+    if len(tokens) < fewest:
+        raise QadmmError(
+            f"Too little text: it has {len(tokens):,} tokens, and this model needs at least {fewest:,}. "
+            f"About {held_out + training:,} are best."
+        )
+    if tokens.count(tokenizer.unk_token_id) > len(tokens) / 2:
+        raise QadmmError("The tokenizer knows less than half of this text. Does it belong to the model?")
+    rows = _rows(tokens, min(length, len(tokens) // _FEWEST_WINDOWS), first)
+    kept = wanted[0] if len(rows) >= sum(wanted) else max(1, min(wanted[0], len(rows) // _FEWEST_WINDOWS))
+    return Windows(rows[kept : kept + wanted[1]], rows[:kept])
+
+
+def _first_token(tokenizer: Any) -> list[int]:
+    """The token that the tokenizer puts before every text, if there is one."""
+    plain, marked = (tokenizer.encode("a", add_special_tokens=special) for special in (False, True))
+    return marked[:1] if marked[:1] != plain[:1] else []
+
+
+def _passages(documents: Sequence[Document], seed: int) -> list[Document]:
+    passages = [passage for document in documents for passage in _split(document)]
+    random.Random(seed).shuffle(passages)
+    return passages
+
+
+def _split(document: Document) -> Iterator[Document]:
+    """Cut text at line ends, or else at spaces. A conversation stays whole."""
+    text, start = document.content, 0
+    while isinstance(text, str) and len(text) - start > _PASSAGE_CHARACTERS:
+        span = start + _PASSAGE_CHARACTERS // 2, start + _PASSAGE_CHARACTERS
+        end = text.rfind("\n", *span) + 1 or text.rfind(" ", *span) + 1 or span[1]
+        yield Document(text[start:end], document.place)
+        start = end
+    yield Document(text[start:], document.place)
+
+
+def _encode(passage: Document, tokenizer: Any, first: list[int]) -> list[int]:
+    """A passage's tokens, set off from the next as in pretraining: by the first token, or else by the last."""
+    is_text = isinstance(passage.content, str)
+    text = str(passage.content) if is_text else _conversation(passage, tokenizer)
+    text = text.encode(errors="replace").decode()  # JSON can hold half of a surrogate pair, which no tokenizer takes
+    tokens: list[int] = tokenizer.encode(text, add_special_tokens=False, verbose=False)
+    if first:
+        return tokens if tokens[:1] == first else first + tokens
+    return [*tokens, tokenizer.eos_token_id] if is_text and tokenizer.eos_token_id is not None else tokens
+
+
+def _conversation(passage: Document, tokenizer: Any) -> str:
+    if not tokenizer.chat_template:
+        raise QadmmError(f'{passage.place} has "messages", but the model has no chat template. Give it "text".')
+    try:
+        return str(tokenizer.apply_chat_template(passage.content, tokenize=False))
+    except Exception as error:  # a template may raise anything
+        raise QadmmError(f"{passage.place}: the model's chat template refuses these messages: {error}") from error
+
+
+def _rows(tokens: list[int], length: int, first: list[int]) -> Tensor:
+    rows: list[list[int]] = []
+    start = 0
+    while True:
+        lead = [] if tokens[start : start + 1] == first else first
+        end = start + length - len(lead)
+        if end > len(tokens):
+            return torch.tensor(rows, device="cpu")
+        rows.append(lead + tokens[start:end])
+        start = end

@@ -1,0 +1,250 @@
+"""`qadmm quantize`, from the command line to what other programs open."""
+
+import json
+import shutil
+from pathlib import Path
+
+import gguf
+import huggingface_hub
+import pytest
+import safetensors.torch
+import torch
+from click.testing import CliRunner
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import qadmm
+from qadmm.cli import main
+from qadmm.recipes.language import job, models
+from qadmm.recipes.language.run_folder import RunFolder
+from tests.pretrained import language_model, model_folder, sentences
+
+SMALL = ["--tokens", 512, "--set", "data.context=64", "--set", "data.held_out_tokens=128", "--set", "data.batch_size=8"]
+
+
+@pytest.fixture(autouse=True)
+def _inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("text.txt").write_text("\n".join(sentences(80)))
+    model_folder("float", shard="40kB")
+
+
+def run(*arguments, model="float", out="out"):
+    line = ["quantize", model, "--data", "text.txt", "--out", out, *SMALL, "--set", "quantize.quick=true", *arguments]
+    return CliRunner().invoke(main, list(map(str, line)), catch_exceptions=False)
+
+
+def quantize(*arguments, out="out", **options):
+    result = run(*arguments, out=out, **options)
+    assert result.exit_code == 0, result.output
+    return json.loads(Path(out, "report.json").read_text()) | {"printed": result.output}
+
+
+def refusal(*arguments, **options):
+    result = run(*arguments, **options)
+    assert result.exit_code == 1 and len(result.output.splitlines()) == 1, result.output
+    return result.output
+
+
+def types(path):
+    return {tensor.name: tensor.tensor_type.name for tensor in gguf.GGUFReader(path).tensors if len(tensor.shape) > 1}
+
+
+def edit(path, **fields):
+    Path(path).write_text(json.dumps(json.loads(Path(path).read_text()) | fields))
+
+
+def distill_and_move_a_norm(model, *args, **kwargs):
+    """Far enough to show that the changed model is written, and that the unchanged one is the reference."""
+    weights = qadmm.distill(model, *args, **kwargs)
+    model.model.norm.weight.data *= 1.1
+    return weights
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # three steps may gain nothing
+@pytest.mark.parametrize(
+    ("kind", "flags"), [("gguf", []), ("compressed-tensors", []), ("qadmm", ["--grid", "binary", "--steps", 3])]
+)
+def test_the_report_describes_the_model_that_was_written(kind, flags, monkeypatch):
+    cut, cut_windows = [], job.cut_windows
+    monkeypatch.setattr(job, "cut_windows", lambda *args, **kwargs: cut.append(cut_windows(*args, **kwargs)) or cut[0])
+    monkeypatch.setattr(job, "distill", distill_and_move_a_norm)
+    report = quantize("--format", kind, "--set", "quantize.quick=false", *flags)
+    assert {path.name for path in Path("out").iterdir()} == {"report.json", report["result"]}
+    where = {"gguf_file": "model.gguf"} if kind == "gguf" else {"subfolder": "model"}
+    opened = AutoModelForCausalLM.from_pretrained("out", **where, dtype=torch.float32)
+    if kind == "qadmm":
+        qadmm.load(opened, "out/model/packed.safetensors", packed=True, exact=True)
+    tokens = cut[0].held_out
+    with torch.no_grad():
+        wanted, given = (one(tokens, labels=tokens) for one in (AutoModelForCausalLM.from_pretrained("float"), opened))
+    pair = [torch.distributions.Categorical(logits=one.logits[:, :-1]) for one in (wanted, given)]
+    assert report["kl"] == pytest.approx(torch.distributions.kl_divergence(*pair).mean().item(), rel=0.01)
+    assert report["agreement"] == pytest.approx((pair[0].mode == pair[1].mode).float().mean().item(), abs=0.02)
+    assert report["perplexity"] == pytest.approx(given.loss.exp().item(), rel=1e-3)
+    assert report["float_perplexity"] == pytest.approx(wanted.loss.exp().item(), rel=1e-4)
+    assert 0 < report["kl"] < 0.8 * report["rounding"]["kl"]
+    assert report["bytes"] < report["source_bytes"] / 2
+    if flags:
+        assert report["distillation"]["end"] != report["distillation"]["start"]
+        assert opened.model.norm.weight.mean() > 1.05
+    if kind != "gguf":
+        assert AutoTokenizer.from_pretrained("out/model").chat_template
+
+
+def test_rows_that_a_type_does_not_fit_get_the_next_and_are_reported():
+    model_folder("wide", intermediate_size=256, tie_word_embeddings=True)
+    report = quantize("--grid", "q3_k", model="wide")
+    found = types("out/model.gguf")
+    assert (found.pop("blk.0.ffn_down.weight"), found.pop("token_embd.weight")) == ("Q3_K", "Q8_0")
+    assert set(found.values()) == {"Q4_0"}
+    assert "Rows of 64 inputs do not fit q3_k, so 6 weights get q4_0" in report["printed"]
+    assert report["fallbacks"][0] == {
+        "name": "model.embed_tokens.weight",
+        "inputs": 64,
+        "asked": "q6_k",
+        "used": "q8_0",
+    }
+    again = quantize("--grid", "q2_k", model="out/model.gguf", out="again")  # and a GGUF file is an input too
+    assert types("again/model.gguf")["blk.0.ffn_down.weight"] == "Q2_K" and again["kl"] < again["rounding"]["kl"]
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "precise"),
+    [("mixtral", "gguf", "mlp.gate."), ("qwen3_moe", "compressed-tensors", "mlp.gate."), ("gpt2", "qadmm", "wpe")],
+)
+def test_only_routers_and_position_tables_stay_float(family, kind, precise):
+    report = quantize("--format", kind, model=model_folder("other", family))
+    matrices = [name for name, one in language_model(family).named_parameters() if one.dim() > 1]
+    floats = [name for name in matrices if name not in report["grids"]]
+    assert floats == [one for one in matrices if precise in one or ("embed" in one and kind == "compressed-tensors")]
+
+
+def test_a_budget_of_bits_and_patterns_in_a_config():
+    Path("settings.toml").write_text('format = "qadmm"\n[quantize.grid]\n"*" = "int8"\nlm_head = "float"\n')
+    report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64)
+    assert 4 < report["bits_per_weight"] <= 4.2 and "lm_head.weight" not in report["grids"]
+    assert len({grid for grid, _ in report["grids"].values()}) > 1
+    report = quantize("--bits", 5.5, "--overwrite")
+    assert 5 < report["bits_per_weight"] <= 5.5 and not Path("out/model").exists()
+    assert quantize("--config", "out/plan.toml", "--offload", out="planned")["grids"] == report["grids"]
+
+
+def test_a_killed_run_goes_on_to_the_same_file(monkeypatch):
+    model_folder("deep", num_hidden_layers=2)
+    quantize("--grid", "q4_0", model="deep", out="unbroken")
+    add, added = RunFolder.add, []
+
+    def add_or_die(folder, name, weight):
+        if "layers.1" in name and "killed" not in added:
+            added[:] = ["killed"]
+            raise KeyboardInterrupt
+        added.append(name)
+        add(folder, name, weight)
+
+    monkeypatch.setattr(RunFolder, "add", add_or_die)
+    assert run("--grid", "q4_0", model="deep").exit_code == 1
+    assert "--resume" in refusal(model="deep")
+    assert "quantize.grid" in refusal("--resume", "--grid", "q8_0", model="deep")
+    assert "another model" in refusal("--resume")
+    Path("other.txt").write_text("\n".join(sentences(80, seed=1)))
+    assert "another text" in refusal("--resume", "--data", "other.txt", model="deep")
+    assert CliRunner().invoke(main, ["quantize", "--resume", "--out", "out"]).exit_code == 0
+    assert len(added) > 7 and not any("layers.0" in name for name in added)
+    assert Path("out/model.gguf").read_bytes() == Path("unbroken/model.gguf").read_bytes()
+    assert "This run has finished" in run("--resume", model="deep").output
+
+
+@pytest.mark.parametrize("family", ["llama", "mixtral"])
+def test_an_offloaded_model_gives_the_same_file(family, monkeypatch):
+    model_folder("deep", family, num_hidden_layers=2, tie_word_embeddings=True)
+    before = Path("deep/model.safetensors").read_bytes()
+    whole = quantize(model="deep", out="whole")
+    monkeypatch.setattr(models, "room_left", lambda device: 100_000)
+    loaded, load_model = [], models.load_model
+    monkeypatch.setattr(models, "load_model", lambda *args: loaded.append(load_model(*args)) or loaded[0])
+    report = quantize(model="deep")
+    assert report["offloaded"] and not whole["offloaded"]
+    assert all(parameter.is_meta for parameter in loaded[0].model.layers.parameters())
+    assert Path("out/model.gguf").read_bytes() == Path("whole/model.gguf").read_bytes()
+    assert report["kl"] == pytest.approx(whole["kl"], rel=1e-3)
+    assert Path("deep/model.safetensors").read_bytes() == before and len(list(Path("out").iterdir())) == 2
+
+
+def test_the_hub_is_asked_only_with_download(monkeypatch, tmp_path):
+    asked = []
+
+    def snapshot_download(name, allow_patterns, ignore_patterns):
+        asked.append(name)
+        files = [*(path.name for path in Path("float").iterdir()), "modeling.py", "original/params.json"]
+        kept = huggingface_hub.utils.filter_repo_objects(
+            files, allow_patterns=allow_patterns, ignore_patterns=ignore_patterns
+        )
+        Path("cache").mkdir()
+        for file in kept:
+            shutil.copy(Path("float", file), "cache")  # fails for the two that must not be fetched
+        return "cache"
+
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", snapshot_download)
+    assert "--download" in refusal(model="owner/tiny") and not asked
+    assert "no file" in refusal("--download", "--data", "typo.txt", model="owner/tiny") and not asked
+    assert quantize("--download", model="owner/tiny")["config"]["model"]["name"] == "owner/tiny"
+    assert asked == ["owner/tiny"]
+    assert "Cannot download owner/tiny" in refusal("--download", "--overwrite", model="owner/tiny")
+
+
+def test_code_in_the_folder_never_runs():
+    Path("float/custom_generate").mkdir()
+    for file in ("float/own.py", "float/custom_generate/generate.py"):
+        Path(file).write_text("open('ran', 'w').close()")
+    edit("float/config.json", auto_map={"AutoConfig": "own.Config", "AutoModelForCausalLM": "own.Model"})
+    edit("float/tokenizer_config.json", auto_map={"AutoTokenizer": ["own.Tokenizer", None]})
+    quantize("--format", "qadmm")
+    edit("float/config.json", model_type="own")
+    assert "never runs" in refusal("--overwrite")
+    assert not Path("ran").exists()
+
+
+def shard():
+    return sorted(Path("float").glob("model-*"))[1]
+
+
+def drop_a_tensor():
+    tensors = safetensors.torch.load(shard().read_bytes())
+    safetensors.torch.save_file({"other": tensors.popitem()[1], **tensors}, shard())
+
+
+BAD_INPUT = {
+    "no architecture 'lama'": (lambda: edit("float/config.json", model_type="lama"), []),
+    "no causal language model": (lambda: edit("float/config.json", model_type="vit"), []),
+    "quantized already": (lambda: edit("float/config.json", quantization_config={"quant_method": "awq"}), []),
+    "not those that its config gives": (lambda: edit("float/config.json", intermediate_size=32), []),
+    "not valid JSON": (lambda: Path("float/config.json").write_text("{"), []),
+    "lacks the shard model-00002": (lambda: shard().unlink(), []),
+    "truncated": (lambda: shard().write_bytes(shard().read_bytes()[:-9]), []),
+    "git lfs pull": (lambda: shard().write_text("version https://git-lfs.github.com/spec/v1"), []),
+    "lacks the weights": (drop_a_tensor, []),
+    "has no tokenizer": (lambda: Path("float/tokenizer.json").unlink(), []),
+    "Cannot load the tokenizer": (lambda: Path("float/tokenizer.json").write_text("{}"), []),
+    "is not this model's": (lambda: edit("float/config.json", vocab_size=40), ["--format", "qadmm"]),
+    "Too little text": (lambda: Path("text.txt").write_text("the cat\n" + "\n" * 999), []),
+    "gpt2": (lambda: shutil.rmtree("float") or model_folder("float", "gpt2"), []),
+    "own format": (lambda: shutil.rmtree("float") or model_folder("float", "gpt2"), ["--format", "compressed-tensors"]),
+    "nearest that it can is 'q3_k'": (None, ["--grid", "int3"]),
+    "hold is int4-zp": (None, ["--grid", "q4_k", "--format", "compressed-tensors"]),
+    "Did you mean 'q4_0'": (None, ["--grid", "q40"]),
+    "not both": (None, ["--grid", "q4_0", "--bits", 4]),
+    "cannot be met": (None, ["--bits", 1]),
+    "--steps or --offload": (None, ["--steps", 5, "--offload"]),
+    "--group-size": (None, ["--group-size", 128]),
+    "which is an input": (None, ["--out", "float", "--overwrite"]),
+}
+
+
+@pytest.mark.parametrize("message", BAD_INPUT)
+def test_bad_input_is_refused_in_one_line_before_the_work(message, monkeypatch):
+    spoil, arguments = BAD_INPUT[message]
+    monkeypatch.setattr(job, "calibrate_targets", None)
+    if spoil:
+        spoil()
+    assert message in refusal(*arguments)
+    assert not Path("out").exists()
