@@ -7,8 +7,9 @@ from qadmm.errors import QadmmError, unknown
 from qadmm.model.outputs import OutputKind
 from qadmm.training.options import ProximalConstants
 
-CONSTANTS = ProximalConstants(round_length=4, calibrated_softness=0.8, max_gain=1.0)
-"""The steps are measured in spacings already, so they need no gain."""
+CONSTANTS = ProximalConstants(round_length=4, hard_from=0.6, max_gain=1.0)
+"""Scales move once a round, so rounds are short. The weights harden early, which leaves the float parameters time to
+adapt to them. Steps are measured in spacings already, and need no gain."""
 TRAVEL = 0.15
 """The default rate times √steps: how many spacings the noise of the gradient would carry a weight in a run."""
 FLOAT_RATE = 0.4

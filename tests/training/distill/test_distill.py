@@ -24,10 +24,10 @@ def on_grid(model, weights):
 
 def test_it_beats_calibration_on_new_data_and_the_result_loads(tmp_path, capsys):
     model, calibrated = teacher(), teacher()
-    qadmm.calibrate(calibrated, batches()[:-2], "ternary", progress=False)
-    weights = distill(model, steps=200, progress=True)
+    qadmm.calibrate(calibrated, batches(1, seed=1), "ternary", progress=False)
+    weights = distill(model, steps=200, calibration=batches(1, seed=1), progress=True)
     assert "Distilling" in (shown := capsys.readouterr().err) and "200/200" in shown and "KL" in shown
-    assert divergence(model, teacher()) < divergence(calibrated, teacher())
+    assert divergence(model, teacher()) < 0.8 * divergence(calibrated, teacher())
     held_out = torch.cat(batches()[-2:])
     assert weights.start_distance == pytest.approx(divergence(calibrated, teacher(), held_out), rel=1e-3)
     assert weights.end_distance == pytest.approx(divergence(model, teacher(), held_out), rel=1e-3)

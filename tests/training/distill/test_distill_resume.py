@@ -28,11 +28,12 @@ def failing_at(model, step, error):
     [
         (torch.float32, KeyboardInterrupt, {}),
         (torch.float32, MemoryError, {"top_logits": 3, "grid": "int2-zp"}),
-        (torch.bfloat16, MemoryError, {"grid": {"*": "int3", "4": "q4_0"}}),
+        (torch.bfloat16, MemoryError, {"grid": {"*": "int3", "4": "q4_1"}}),
     ],
 )
 def test_it_goes_on_bit_for_bit(dtype, error, options, tmp_path, monkeypatch):
-    options |= {"data": [one.to(dtype) for one in batches(8)], "steps": 20, "learning_rate": 0.03}
+    options |= {"data": [one.to(dtype) for one in batches(8)], "steps": 20}
+    options["calibration"] = [options["data"][0][:4]]  # so few that training surely gains
     expected = distill(unbroken := teacher().to(dtype), **options)
     options["checkpoint"] = tmp_path / "run.pt"
     with monkeypatch.context() as patch, pytest.raises(error):
