@@ -52,6 +52,14 @@ def fill(model: nn.Module, saved: Any, path: Path, key: str | None = None, new_h
     return notes + ([f"New head: {listed(chosen.head)}"] if chosen.head else [])
 
 
+def classes_in(model: nn.Module, saved: Any) -> int | None:
+    """The rows that the checkpoint has for the model's last matrix, if it has that."""
+    own = model.state_dict(keep_vars=True)
+    fits = [_Fit(model, own, copy, new_head=False) for copy in find_copies(saved, own)]
+    heads = (fit.copy.tensors.get(fit.last) for fit in fits)
+    return next((len(head) for head in heads if head is not None and head.dim()), None)
+
+
 def _named(fits: list["_Fit"], key: str) -> "_Fit":
     """A copy by its whole key, or by its first or last parts."""
     exact = [fit for fit in fits if fit.copy.key == key]

@@ -37,7 +37,7 @@ def describe_inputs(class_names: Sequence[str], shape: Sequence[int], preparatio
     """A classifier's classes in the order of its outputs, and how images are prepared for it."""
     steps = [key if value is True else f"{key} {_short(value)}" for key, value in preparation.items()]
     return [
-        f"Classes ({len(class_names):,}): {listed(class_names, 20)}",
+        f"Classes ({len(class_names):,}): {listed(class_names, 20)}" if class_names else "Classes: not named",
         "; ".join([f"Inputs: {' x '.join(map(str, shape))}, from 0 to 1", *steps]),
     ]
 

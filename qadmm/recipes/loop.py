@@ -44,6 +44,7 @@ class Loop:
             raise QadmmError(f"{self.hardware.world} processes need batches of at least {smallest} examples.")
         self.stages = [math.ceil(epochs * self.steps_per_epoch) for epochs in self.phase.epochs]
         self.total_steps = sum(self.stages)
+        self._shuffled: dict[int, tuple[Tensor, ...]] = {}
         self.scaler = torch.amp.GradScaler(self.hardware.device.type, enabled=self.hardware.precision == torch.float16)
 
     @functools.cached_property
@@ -62,9 +63,9 @@ class Loop:
             network = nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=True)
         hidden = True if self.hardware.rank else None
         with tqdm(desc=self.name, total=self.total_steps, initial=start, disable=hidden, leave=False) as bar:
-            for step, positions in self._batches(start):
+            for step in range(start, self.total_steps):
                 self._set_rate(step)
-                torch.manual_seed(self._seed("step", step, self.hardware.rank))
+                positions = self.begin_step(step)
                 optimizer.zero_grad()
                 loss = self._loss(network, positions)
                 self.scaler.scale(loss).backward()
@@ -75,13 +76,14 @@ class Loop:
                     self._show(bar, loss, step)
                 yield step + 1
 
-    def _batches(self, start: int) -> Iterator[tuple[int, Tensor]]:
-        for step in range(start, self.total_steps):
-            epoch, batch = divmod(step, self.steps_per_epoch)
-            if batch == 0 or step == start:
-                generator = torch.Generator().manual_seed(self._seed("epoch", epoch))
-                batches = torch.randperm(self.examples, generator=generator).split(self.phase.batch_size)
-            yield step, batches[batch]
+    def begin_step(self, step: int) -> Tensor:
+        """Seed torch's generator for the step, and return the positions of its examples, for all processes."""
+        epoch, batch = divmod(step, self.steps_per_epoch)
+        if epoch not in self._shuffled:
+            generator = torch.Generator().manual_seed(self._seed("epoch", epoch))
+            self._shuffled = {epoch: torch.randperm(self.examples, generator=generator).split(self.phase.batch_size)}
+        torch.manual_seed(self._seed("step", step, self.hardware.rank))
+        return self._shuffled[epoch][batch]
 
     def _seed(self, *place: object) -> int:
         return int.from_bytes(hashlib.sha256(repr((self.seed, self.name, place)).encode()).digest()[:7])

@@ -57,7 +57,7 @@ class Output:
 
     def remove_leftovers(self) -> None:
         """Remove the temporary files of a run that was killed while it wrote."""
-        for name in _RESULTS:
+        for name in (*_RESULTS, "checkpoint.distill"):
             for partial in self.folder.glob(f".{name}.*.partial"):
                 if partial.is_file():
                     partial.unlink()

@@ -1,6 +1,8 @@
 """Finds out before any training whether the model takes the images, and whether the run fits in memory."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -28,16 +30,9 @@ def check_inputs_fit(config: Config, data: Dataset, hardware: Hardware) -> None:
 
 def check_model(model: nn.Module, classes: int, config: Config, data: Dataset, hardware: Hardware) -> None:
     inputs, _ = next(data.sample(2, hardware.device))
-    try:
-        with evaluating(model):
-            kept = _kept_for_backward(model, inputs) / len(inputs)
-            output = model(inputs)
-    except (RuntimeError, AssertionError, ValueError, TypeError, AttributeError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-        raise QadmmError(
-            f"The model cannot take images of shape {list(inputs.shape[1:])}: {cause}. "
-            "Set data.image_size or data.channels."
-        ) from error
+    with _trying(model, inputs):
+        kept = _kept_for_backward(model, inputs) / len(inputs)
+        output = model(inputs)
     scores = logits_of(output).shape
     if len(scores) != 2 or scores[0] != len(inputs):
         raise QadmmError(f"The model must return [images, classes] scores, but for 2 images it returns {list(scores)}.")
@@ -48,6 +43,26 @@ def check_model(model: nn.Module, classes: int, config: Config, data: Dataset, h
             f"Build it for that many and give --new-head{keep}."
         )
     _check_training_fits(model, kept, config, data, hardware)
+
+
+def count_scores(model: nn.Module, data: Dataset, device: torch.device) -> int:
+    inputs, _ = next(data.sample(2, device))
+    with _trying(model, inputs):
+        output = model(inputs)
+    return logits_of(output).shape[-1]
+
+
+@contextmanager
+def _trying(model: nn.Module, inputs: Tensor) -> Iterator[None]:
+    try:
+        with evaluating(model):
+            yield
+    except (RuntimeError, AssertionError, ValueError, TypeError, AttributeError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        raise QadmmError(
+            f"The model cannot take images of shape {list(inputs.shape[1:])}: {cause}. "
+            "Set data.image_size or data.channels."
+        ) from error
 
 
 def _check_training_fits(model: nn.Module, kept: float, config: Config, data: Dataset, hardware: Hardware) -> None:

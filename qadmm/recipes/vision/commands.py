@@ -15,6 +15,7 @@ from qadmm.recipes.terminal import say, warn
 from qadmm.recipes.vision import models, report
 from qadmm.recipes.vision.config import Config
 from qadmm.recipes.vision.datasets import download_mnist
+from qadmm.recipes.vision.distilling import DistillingExperiment
 from qadmm.recipes.vision.experiment import Experiment
 
 _MOVABLE: Any = {"device": True, "data": {"path"}, "model": {"checkpoint"}}
@@ -51,7 +52,8 @@ def train(
             if hardware.world > 1:
                 place = f"{saved.phase}, step {saved.step}" if saved else None
                 agree(config.model_dump(exclude=_MOVABLE) | {"the checkpoint to resume from": place})
-            Experiment(config, output, hardware, saved, needs_weights=command == "finetune").execute()
+            kind = DistillingExperiment if config.distills else Experiment
+            kind(config, output, hardware, saved, needs_weights=command == "finetune").execute()
 
 
 def _settings(
@@ -71,6 +73,11 @@ def _settings(
         model.checkpoint = model.checkpoint or model.name
     if command == "finetune":
         _check_complete(config)
+    if config.distills and (config.quantize.method != "proximal" or "train.learning_rate" in flags):
+        raise QadmmError(
+            "Distillation chooses its own method and rate, so leave out --method and --lr. "
+            "distill.learning_rate sets the rate, in spacings of the grid."
+        )
     if earlier:
         _check_same_run(config_files.resolve(Config, earlier, None, {}), config, output)
     return config

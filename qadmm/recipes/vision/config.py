@@ -68,6 +68,12 @@ class DataConfig(Section):
         return self
 
 
+class DistillConfig(Section):
+    enabled: bool = False
+    steps: PositiveInt | None = None
+    learning_rate: PositiveFloat | None = None
+
+
 class Config(Section):
     version: Literal[1] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -78,3 +84,12 @@ class Config(Section):
     pretrain: Phase = Phase()
     train: Phase = Phase()
     quantize: QuantizeConfig = QuantizeConfig()
+    distill: DistillConfig = DistillConfig()
+
+    @property
+    def distills(self) -> bool:
+        return self.distill.enabled or self.distill.steps is not None
+
+    @property
+    def needs_labels(self) -> bool:
+        return not self.distills or self.model.new_head or any(self.pretrain.epochs)

@@ -17,6 +17,8 @@ from qadmm.recipes.vision.sources import Split, read_source
 SAMPLE = Path(__file__).parent.parent / "mnist_sample"
 
 _LUMA = (0.299, 0.587, 0.114)
+_JUDGED_IMAGES = 64
+"""Distillation chooses between its start and its end on the validation images, so a small set gives it more."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     """What the user should be told about the files."""
     pixel_range: dict[str, list[float]] = field(default_factory=dict)
+    labelled: bool = True
+    """If not, the splits' labels mean nothing, and the classes are the model's."""
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -105,26 +109,28 @@ class Dataset:
         return (self.batch(self.train, part, device) for part in parts)
 
 
-def open_dataset(config: DataConfig, as_first_version: bool = False) -> Dataset:
+def open_dataset(config: DataConfig, as_first_version: bool = False, needs_labels: bool = True) -> Dataset:
     """Read the images at `config.path`, or the shipped MNIST sample if there is none."""
     folder = SAMPLE if config.path is None else Path(config.path)
     if not folder.is_dir():
         raise QadmmError(f"The data folder {folder} does not exist, or is not a folder.")
-    source = read_source(folder, config, as_first_version)
+    source = read_source(folder, config, as_first_version, needs_labels)
     splits, names = source.splits, source.class_names
     train, validation, test = splits["train"], splits.get("validation"), splits.get("test")
     if test is None:
         train, test = _hold_out(train, 0.1) if validation is None else (train, validation)
         validation = None
     if validation is None:
-        train, validation = _hold_out(train, config.validation)
+        least = 0 if needs_labels else min(0.1, _JUDGED_IMAGES / len(train))
+        train, validation = _hold_out(train, max(config.validation, least))
     if len(train) < 2 or test is None:
         raise QadmmError(f"{folder} has too few images to train and test on.")
     channels = config.channels or test.fetch(test.index[:1]).shape[1]
     for name, values in (("mean", config.mean), ("std", config.std)):
         if values and len(values) not in (1, channels):
             raise QadmmError(f"data.{name} has {len(values)} values, but the images have {channels} channel(s).")
-    return Dataset(train, validation, test, len(names), config, names, source.digest, source.notes, source.pixel_range)
+    details = source.digest, source.notes, source.pixel_range
+    return Dataset(train, validation, test, len(names), config, names, *details, labelled=bool(names))
 
 
 def download_mnist(folder: Path) -> None:

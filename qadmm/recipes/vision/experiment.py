@@ -64,14 +64,13 @@ class Experiment:
             agree({"the data": self.data.fingerprint()})
 
     def execute(self) -> None:
-        say(*report.describe_start(self.setup, self.output, self.hardware, self.saved))
-        if self.hardware.rank == 0:
-            self.output.remove_leftovers()
-        calibration = None
+        self._introduce()
+        settings, calibration = self.config.quantize, None
         if self.saved is None or self.saved.phase != self.training.name:
             self.pretrain()
-            calibration = self._prepare_quantizing()
-        settings = self.config.quantize
+            self._prepare_quantizing()
+            if self.pretrained and settings.calibration_images:
+                calibration = list(self.data.sample(settings.calibration_images, self.hardware.device))
         optimizer = make_quantizer(settings, self._grid(), self.training, self.model, self.training.base, calibration)
         if calibration:
             calibration.clear()  # frees the images
@@ -87,6 +86,11 @@ class Experiment:
                 warn("The new head is not one Linear layer, so it starts at random. --pretrain-epochs trains it first.")
         if self.pretraining.total_steps:
             self._train(self.pretraining, self.pretraining.base)
+
+    def _introduce(self) -> None:
+        say(*report.describe_start(self.setup, self.output, self.hardware, self.saved))
+        if self.hardware.rank == 0:
+            self.output.remove_leftovers()
 
     def _loop(self, name: str, phase: Phase) -> Loop:
         loss = functools.partial(summed_loss, phase.loss, self.data, self.hardware)
@@ -106,22 +110,22 @@ class Experiment:
                 "To train from those, give --pretrain-epochs."
             )
 
-    def _prepare_quantizing(self) -> list[Any] | None:
-        """Plan the grids if asked to, and score the float and the rounded model. Return the calibration batches."""
+    def _prepare_quantizing(self) -> None:
+        """Plan the grids if asked to, and score the float and the rounded model."""
         settings, device = self.config.quantize, self.hardware.device
-        if self.pretrained:
+        is_scored = self.pretrained and self.data.labelled
+        if is_scored:
             self._note("float", self.model)
         if settings.bits:
             plan = make_plan(settings, self.model, self.data.sample(_PLAN_IMAGES, device), self.hardware)
             self.record["plan"] = plan.to_toml()
             say("", *str(plan).split("\n"), "")
-        if not self.pretrained:
-            return None
+        if not is_scored:
+            return
         rounded = rounded_copy(settings, self._grid(), self.model)
         if batches := self._refresh_batches():  # as the trained model gets
             refresh_batch_norm(rounded, batches)
         self._note("rounded", rounded)
-        return list(self.data.sample(settings.calibration_images, device)) if settings.calibration_images else None
 
     def _grid(self) -> GridSpec:
         planned = self.record.get("plan")
@@ -171,9 +175,12 @@ class Experiment:
 
     def _checkpoint(self, loop: Loop, optimizer: Optimizer, done: int) -> None:
         check_finite(self.model.named_parameters())  # a diverged run must not replace the last good checkpoint
+        self._save(loop.name, done, optimizer.state_dict(), loop.scaler.state_dict())
+
+    def _save(self, phase: str, done: int, optimizer: dict[str, Any], scaler: dict[str, Any]) -> None:
         if self.hardware.rank == 0:
-            states = self.model.state_dict(), optimizer.state_dict(), loop.scaler.state_dict()
-            state = Checkpoint(self.config.model_dump(), self._record(), loop.name, done, *states, self.setup.to_json())
+            states = self.model.state_dict(), optimizer, scaler
+            state = Checkpoint(self.config.model_dump(), self._record(), phase, done, *states, self.setup.to_json())
             state.save(self.output.checkpoint)
 
     def _record(self) -> dict[str, Any]:
@@ -185,7 +192,7 @@ class Experiment:
         say("", *str(weights).split("\n"))
         packed_file.write(pack_model(self.model, weights, notes_for(self.setup)), self.output.model)
         reloaded, alone = load(self.setup.new_model(), self.output.model), Hardware(self.hardware.device, torch.float32)
-        self.record["accuracy"] = accuracy(reloaded, self.data, self.data.test, alone)
+        self.record["accuracy"] = accuracy(reloaded, self.data, self.data.test, alone) if self.data.labelled else None
         summary = report.write(self.output, self._record(), self.config, self.data, weights)
         self.output.checkpoint.unlink()
         say(*report.describe_result(summary, self.output))

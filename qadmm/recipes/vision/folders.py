@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qadmm.errors import QadmmError, listed
 from qadmm.recipes.terminal import warn
-from qadmm.recipes.vision.splits import Named, find_splits
+from qadmm.recipes.vision.splits import Named, find_splits, find_unlabelled_splits
 from qadmm.recipes.vision.tree import Tree, is_hidden, scan
 
 _UNREAD = re.compile(r"\.(hei[cf]|hif|avif|jxl|dcm|dng|cr[23]|nef|arw|raw|exr|psd|svg|eps|pdf|ico|np[yz])", re.I)
@@ -17,9 +17,20 @@ Listing = dict[str, dict[str, list[Path]]]
 """Each split's files by class. The training split has every class."""
 
 
-def list_images(folder: Path, named: Named) -> tuple[Listing, list[str]]:
-    """The listing, and what the user should be told about it."""
+def list_images(folder: Path, named: Named, needs_labels: bool = True) -> tuple[Listing, list[str]]:
+    """The listing, and what the user should be told about it. Images without classes are listed under ""."""
     tree = scan(folder)
+    try:
+        return _by_class(tree, named)
+    except QadmmError:
+        if needs_labels or not tree.all_images():
+            raise
+    splits = find_unlabelled_splits(tree, named)
+    used = {file for files in splits.values() for file in files}
+    return {split: {"": files} for split, files in splits.items()}, [_account(tree, used)]
+
+
+def _by_class(tree: Tree, named: Named) -> tuple[Listing, list[str]]:
     listing: Listing = {}
     empty = []
     for split, classes in find_splits(tree, named).items():
@@ -41,6 +52,7 @@ def _check_classes(tree: Tree, listing: Listing) -> None:
         raise QadmmError(
             f"{tree.path} has neither IDX files (train-images-idx3-ubyte and its three companions), nor CIFAR's "
             "batches, nor images in two or more class folders (train/CLASS/*.jpg, test/CLASS/*.jpg)."
+            + (" Images without classes need --distill, and keep the head." if tree.all_images() else "")
             + (f" Unpack {listed(archives)} first." if archives else "")
             + (f" It has images that cannot be read. {_CONVERT}" if _unread_pictures(tree) else "")
         )

@@ -21,6 +21,8 @@ _CONFIG_KEYS = {
     "lr": "train.learning_rate",
     "batch_size": "train.batch_size",
     "pretrain_epochs": "pretrain.epochs",
+    "distill": "distill.enabled",
+    "steps": "distill.steps",
 }
 
 _training = options.combined(
@@ -61,6 +63,8 @@ def mnist(**given: Any) -> None:
 @click.option("--checkpoint", metavar="PATH", help="The pretrained weights: a file, an index of shards, or a folder.")
 @click.option("--checkpoint-key", metavar="KEY", help="Which copy to take if the checkpoint has several, such as ema.")
 @click.option("--new-head", is_flag=True, default=None, help="Replace the last layer by one for the data's classes.")
+@click.option("--distill", is_flag=True, default=None, help="Learn from the float model. The images need no classes.")
+@click.option("--steps", type=int, help="Distill for so many steps, in place of --epochs.")
 @_training
 def finetune(**given: Any) -> None:
     """Calibrate, train and save a pretrained image classifier."""

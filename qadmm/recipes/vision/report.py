@@ -63,8 +63,17 @@ def describe_result(summary: dict[str, Any], output: Output) -> list[str]:
         if summary[key] is not None
     ]
     files = ", ".join(path.name for path in output.results())
-    table = terminal.table([("Weights", "Test accuracy", "Size"), *rows])
-    return ["", *table, "", f"The model is {ratio:.1f} times smaller than in float32. In {output.folder}: {files}"]
+    table = [*terminal.table([("Weights", "Test accuracy", "Size"), *rows]), ""] if rows else []
+    table += _describe_distillation(summary["distillation"]) if "distillation" in summary else []
+    return ["", *table, f"The model is {ratio:.1f} times smaller than in float32. In {output.folder}: {files}"]
+
+
+def _describe_distillation(figures: dict[str, Any]) -> list[str]:
+    rows = [
+        (label, f"{figures[prefix + 'kl']:.4f}", f"{figures[prefix + 'agreement']:.2f}%")
+        for label, prefix in (("rounded", "rounded_"), ("distilled" if figures["improved"] else "the start", ""))
+    ]
+    return [*terminal.table([("Weights", "Test KL from float", "Same class as float"), *rows]), ""]
 
 
 def write(
@@ -91,6 +100,8 @@ def write(
         "config": config.model_dump(),
         "history": record["history"],
     }
+    if "distillation" in record:
+        summary["distillation"] = record["distillation"]
     if "plan" in record:
         with atomic_write(output.plan) as partial:
             partial.write_text(record["plan"], "utf-8")

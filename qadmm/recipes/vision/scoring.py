@@ -42,6 +42,18 @@ def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) 
     return 100 * int(hardware.total(right)) / len(split)
 
 
+def compare(model: nn.Module, teacher: nn.Module, data: Dataset, hardware: Hardware) -> dict[str, float]:
+    """On the test images: the mean KL from the teacher, and the percent for which both choose the same class."""
+    sums = torch.zeros(2, device=hardware.device)
+    with evaluating(model), evaluating(teacher):
+        for positions in filter(len, hardware.share(torch.arange(len(data.test))).split(data.batch_size)):
+            inputs, _ = data.batch(data.test, positions, hardware.device)
+            ours, theirs = (logits_of(one(inputs.clone())).log_softmax(1) for one in (model, teacher))
+            sums[0] += functional.kl_div(ours, theirs, reduction="sum", log_target=True)
+            sums[1] += 100 * (ours.argmax(1) == theirs.argmax(1)).sum()
+    return dict(zip(("kl", "agreement"), (hardware.total(sums) / len(data.test)).tolist(), strict=True))
+
+
 def summed_loss(kind: str, data: Dataset, hardware: Hardware, network: nn.Module, positions: Tensor) -> Tensor:
     """The sum of the losses of the training images at `positions`, augmented."""
     inputs, labels = data.batch(data.train, positions, hardware.device, augment=True)

@@ -1,6 +1,6 @@
 """The data and the model of a run: worked out from the settings and files, or as its checkpoint recorded them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,7 @@ class Setup:
             "data": self.data.config.model_dump(),
             "fingerprint": self.data.fingerprint(),
             "as_first_version": self.as_first_version,
+            **({} if self.data.labelled else {"classes_without_labels": self.classes}),
         }
 
 
@@ -59,11 +60,15 @@ def start(config: Config, hardware: Hardware) -> tuple[Setup, nn.Module]:
     path = Path(config.model.checkpoint) if config.model.checkpoint else None
     saved, folder = read_weights(path) if path else None, _described_in(config.model)
     architecture = models.settled(config.model, saved)
-    data = open_dataset(_filled_in(config.data, models.usual_inputs(architecture, saved, folder)))
-    if folder and not architecture.new_head:
-        data = _numbered_as_the_model(data, timm_models.labels_in(folder) or hub_models.labels_in(folder))
+    inputs = _filled_in(config.data, models.usual_inputs(architecture, saved, folder))
+    data = open_dataset(inputs, needs_labels=config.needs_labels)
+    labels = (timm_models.labels_in(folder) or hub_models.labels_in(folder)) if folder else []
+    if folder and not architecture.new_head and data.labelled:
+        data = _numbered_as_the_model(data, labels)
     checks.check_inputs_fit(config, data, hardware)
     setup = Setup(architecture, data, config.seed, hardware.device)
+    if not config.needs_labels:
+        _take_the_models_classes(setup, saved, labels)
     model = setup.new_model()
     if path:
         saved = hub_models.in_own_names(model, saved)
@@ -78,9 +83,11 @@ def resume(config: Config, saved: Checkpoint, hardware: Hardware) -> tuple[Setup
     """Read the data as the run did before, refuse it if it has changed, and restore the model."""
     recorded = saved.setup or _first_version(config)
     inputs = DataConfig.model_validate(recorded["data"] | {"path": config.data.path})
-    data = open_dataset(inputs, recorded["as_first_version"])
+    data = open_dataset(inputs, recorded["as_first_version"], config.needs_labels)
     if fingerprint := recorded["fingerprint"]:
-        if set(data.class_names) <= set(fingerprint["classes"]):
+        if count := recorded.get("classes_without_labels"):
+            data = replace(data, classes=count, class_names=fingerprint["classes"], labelled=False)
+        elif data.labelled and set(data.class_names) <= set(fingerprint["classes"]):
             data = data.renumbered(fingerprint["classes"])
         _check_same_data(fingerprint, data)
     architecture = ModelConfig.model_validate(recorded["model"])
@@ -138,6 +145,19 @@ def _numbered_as_the_model(data: Dataset, labels: list[str]) -> Dataset:
     if len(labels) == data.classes:
         warn(f"The data's classes are taken for the model's, in this order: {listed(labels)}. If not, give --new-head.")
     return data
+
+
+def _take_the_models_classes(setup: Setup, saved: Any, labels: list[str]) -> None:
+    """For distillation, folders that cannot be the model's classes are no obstacle. They only give no accuracy."""
+    data, model = setup.data, replace(setup, data=replace(setup.data, classes=2)).new_model()
+    if models.kind_of(setup.architecture.name or "") == "code":
+        count = checks.count_scores(model, data, setup.device)
+    else:
+        count = setup.architecture.classes or checkpoints.classes_in(model, hub_models.in_own_names(model, saved)) or 2
+    if not data.labelled or not (data.classes == count or (setup.architecture.classes and data.classes < count)):
+        why = f"The data has {data.classes} classes and the model {count}" if data.labelled else "There are no classes"
+        notes = [*data.notes, f"{why}, so the result is judged by the float model alone"]
+        setup.data = replace(data, classes=count, class_names=labels, labelled=False, notes=notes)
 
 
 def _first_version(config: Config) -> dict[str, Any]:

@@ -50,7 +50,8 @@ class Source:
     """Black and white in the "integer" and the "float" files with more than 8 bits, if there are any."""
 
 
-def read_source(folder: Path, config: DataConfig, as_first_version: bool) -> Source:
+def read_source(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool = True) -> Source:
+    """Unless it `needs_labels`, a folder without classes is read too, and has no class names."""
     has_class_folders = as_first_version or config.train_folder or (folder / "train").is_dir()
     batches = None if has_class_folders else cifar.find_cifar(folder)
     if idx.has_idx(folder):
@@ -62,7 +63,7 @@ def read_source(folder: Path, config: DataConfig, as_first_version: bool) -> Sou
             warn(f"{batches} lacks {listed(missing)}, so only a part of the training images is read.")
         arrays = {split: cifar.read_split(batches, split) for split in ("train", "test")}
         return _from_arrays(folder, arrays, cifar.class_names(batches))
-    return _from_folders(folder, config, as_first_version)
+    return _from_folders(folder, config, as_first_version, needs_labels)
 
 
 def _from_arrays(folder: Path, arrays: dict[str, tuple[Tensor, Tensor]], names: list[str]) -> Source:
@@ -79,9 +80,13 @@ def _from_arrays(folder: Path, arrays: dict[str, tuple[Tensor, Tensor]], names: 
     return Source(splits, names or [str(label) for label in range(count)], digest.hexdigest())
 
 
-def _from_folders(folder: Path, config: DataConfig, as_first_version: bool) -> Source:
+def _from_folders(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool) -> Source:
     named = {"train": config.train_folder, "validation": config.validation_folder, "test": config.test_folder}
-    listing, notes = (first_version.list_images(folder), []) if as_first_version else folders.list_images(folder, named)
+    listing, notes = (
+        (first_version.list_images(folder), [])
+        if as_first_version
+        else folders.list_images(folder, named, needs_labels)
+    )
     names = sorted(listing["train"])
     files = {split: [file for name in names for file in found.get(name, ())] for split, found in listing.items()}
     if as_first_version:
@@ -94,7 +99,7 @@ def _from_folders(folder: Path, config: DataConfig, as_first_version: bool) -> S
         labels = torch.tensor([label for label, name in enumerate(names) for _ in listing[split].get(name, ())])
         splits[split] = Split(_fetcher(reader, files[split], split), torch.arange(len(labels)), labels)
         digest.update(split.encode() + labels.numpy().tobytes() + _digest(files[split]))
-    text_names = [os.fsencode(name).decode("utf-8", "backslashreplace") for name in names]
+    text_names = [os.fsencode(name).decode("utf-8", "backslashreplace") for name in names if name]
     return Source(splits, text_names, digest.hexdigest(), notes, reader.ranges)
 
 

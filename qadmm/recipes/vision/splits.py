@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from qadmm.errors import QadmmError, listed
 from qadmm.recipes.vision.tree import Tree, scan
@@ -40,11 +41,22 @@ def find_splits(top: Tree, named: Named) -> dict[str, dict[str, Tree]]:
     return splits
 
 
-def _named_folder(top: Tree, split: str, name: str) -> Tree:
+def find_unlabelled_splits(top: Tree, named: Named) -> dict[str, list[Path]]:
+    """Each split's images, at any depth. Without a folder of its own, the training split has all that are left."""
+    roots = _by_split(_unwrapped(top).filled, named)
+    roots |= {split: _named_folder(top, split, name, has_classes=False) for split, name in named.items() if name}
+    splits = {split: root.all_images() for split, root in roots.items() if split != "train"}
+    taken = {file for files in splits.values() for file in files}
+    training = [file for file in roots.get("train", top).all_images() if file not in taken]
+    return splits | {"train": training} if training else {"train": top.all_images()}
+
+
+def _named_folder(top: Tree, split: str, name: str, has_classes: bool = True) -> Tree:
     path = top.path / name
     tree = next((part for part in top.walk() if part.path == path), None) or (scan(path) if path.is_dir() else None)
-    if tree is None or not tree.filled:
-        raise QadmmError(f"data.{split}_folder is {path}, which is not a folder that holds images in class folders.")
+    if tree is None or not (tree.filled if has_classes else tree.all_images()):
+        place = " in class folders" if has_classes else ""
+        raise QadmmError(f"data.{split}_folder is {path}, which is not a folder that holds images{place}.")
     return tree
 
 
