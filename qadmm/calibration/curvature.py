@@ -22,7 +22,6 @@ from qadmm.calibration.capture.uses import Part, Use, take
 from qadmm.calibration.capture.variants import Variant
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.calibration.statistics import spread_sample
-from qadmm.errors import QadmmError
 from qadmm.model import Target
 from qadmm.model.outputs import Reference
 
@@ -148,7 +147,7 @@ def _try_all(
             rows.update(tap.rows)
             if min(rows.values(), default=0) >= _ENOUGH_ROWS:
                 break
-    except (QadmmError, RuntimeError, OSError) as error:  # a batch that does not fit fails again in the sweep
+    except Exception as error:  # a batch that does not fit fails again in the sweep
         if isinstance(error, torch.OutOfMemoryError | OSError):
             warnings.warn(
                 "There is no room for a backward pass, so each layer is calibrated for its own output, not the "

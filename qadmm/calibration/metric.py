@@ -14,7 +14,7 @@ _RARE_INPUTS = 0.05
 
 
 class Metric:
-    """A damped XᵀX of `count` independent samples, [groups, n, n], in the variables root * w that give it a unit diagonal.
+    """A damped XᵀX of `count` independent samples, in the variables root * w in which its diagonal is about 1.
 
     The damping follows the median input, since in language models a few huge ones make up most of the mean. With few
     samples for each input the smallest eigenvalues are small by chance, so all are raised by a share of the pivots

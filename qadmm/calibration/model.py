@@ -48,7 +48,7 @@ def calibrate(
             arguments, or `qadmm.Inputs`. The activations of all batches at one layer must fit in memory, twice.
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         group_size: Inputs per scale. The default is one scale per output channel.
-        quick: Skip the backward pass and iterate less, for a somewhat worse result in about a third of the time.
+        quick: Skip the backward pass and iterate less, for a somewhat worse result in less time.
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
         batch_norm: "correct" moves the running statistics only by what quantization changes. "reestimate" replaces
             them with those of the batches, for data that differ from the model's training data.
@@ -99,6 +99,12 @@ def calibrate_targets(
             that call had not been broken off.
         on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
         method: Other ingredients, in place of `quick`.
+
+    Returns:
+        As `calibrate` does.
+
+    Raises:
+        QadmmError: As `calibrate` does, and if `solved` belongs to another model or grid.
     """
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module

@@ -21,6 +21,8 @@ from qadmm.weights import Scheme
 
 
 class Settler:
+    """States and solves the problem of each part that the sweep reaches, and adds the outcome to `results`."""
+
     def __init__(self, request: Request, survey: Survey, curvatures: Curvatures, results: Results) -> None:
         self._request, self._survey, self._curvatures, self._results = request, survey, curvatures, results
         self._inventory = results.inventory

@@ -1,9 +1,9 @@
 """A layer's inputs as the rows that its weight matrix multiplies."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,6 +57,27 @@ class Window:
         if self.transposed:
             chosen = chosen.flip(tuple(range(-axes, 0)))
         return chosen.reshape(len(chosen), self.groups, -1).transpose(0, 1)
+
+
+def window_of(call: Mapping[str, Any], transposed: bool) -> Window:
+    """The geometry of a convolution, from its arguments by name."""
+    kernel = tuple(call["weight"].shape[2:])
+
+    def per_axis(option: str, default: int) -> tuple[int, ...]:
+        value = call.get(option, default)
+        values = (value,) if isinstance(value, int) else tuple(value)
+        return values * len(kernel) if len(values) == 1 else values
+
+    dilation = per_axis("dilation", 1)
+    reach = [step * (size - 1) for step, size in zip(dilation, kernel, strict=True)]
+    if isinstance(call.get("padding"), str):
+        padding = [(full // 2, full - full // 2) if call["padding"] == "same" else (0, 0) for full in reach]
+    elif transposed:
+        sides = zip(reach, per_axis("padding", 0), per_axis("output_padding", 0), strict=True)
+        padding = [(full - cut, full - cut + extra) for full, cut, extra in sides]
+    else:
+        padding = [(side, side) for side in per_axis("padding", 0)]
+    return Window(kernel, per_axis("stride", 1), dilation, tuple(padding), call.get("groups", 1), transposed)
 
 
 def _spread(images: Tensor, stride: Sequence[int]) -> Tensor:

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from qadmm.calibration.capture.fused import FUSED
 from qadmm.calibration.capture.origins import Derivation, Notes, Origin
 from qadmm.calibration.capture.products import PRODUCTS
-from qadmm.calibration.capture.uses import Use, Window
+from qadmm.calibration.capture.uses import Use, Window, window_of
 from qadmm.calibration.capture.variants import Variant
 from qadmm.model import Target
 
@@ -197,7 +197,7 @@ class Watcher(TorchFunctionMode):
         return result
 
     def _convolve(self, func: Function, call: dict[str, Any], name: str) -> Tensor:
-        window = _window(call, transposed="transpose" in name)
+        window = window_of(call, transposed="transpose" in name)
         operands = call.pop("input"), call.pop("weight"), call.pop("bias", None)
         return self._multiply(partial(func, **call), self._use(*operands, window), *operands)
 
@@ -237,23 +237,3 @@ def _accepts(rewrite: Function, args: Sequence[Any], kwargs: Mapping[str, Any]) 
     except TypeError:
         return False
     return True
-
-
-def _window(call: Mapping[str, Any], transposed: bool) -> Window:
-    kernel = tuple(call["weight"].shape[2:])
-
-    def per_axis(option: str, default: int) -> tuple[int, ...]:
-        value = call.get(option, default)
-        values = (value,) if isinstance(value, int) else tuple(value)
-        return values * len(kernel) if len(values) == 1 else values
-
-    dilation = per_axis("dilation", 1)
-    reach = [step * (size - 1) for step, size in zip(dilation, kernel, strict=True)]
-    if isinstance(call.get("padding"), str):
-        padding = [(full // 2, full - full // 2) if call["padding"] == "same" else (0, 0) for full in reach]
-    elif transposed:
-        sides = zip(reach, per_axis("padding", 0), per_axis("output_padding", 0), strict=True)
-        padding = [(full - cut, full - cut + extra) for full, cut, extra in sides]
-    else:
-        padding = [(side, side) for side in per_axis("padding", 0)]
-    return Window(kernel, per_axis("stride", 1), dilation, tuple(padding), call.get("groups", 1), transposed)

@@ -12,14 +12,14 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
 _TWO_SIDED_SCHEDULE = Geometric(0.25, 4.0)  # products of two eigenvalues spread further
-_ANCHORS = 0.7, 2.0
-_REACH = 1.5  # an anchor serves each ρ up to this multiple of itself; from 2 on the step would be unstable
+_SHIFTS = 0.7, 2.0
+_REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
 
 class Annealer:
     """Minimises ½(x - origin)ᵀQ(x - origin) over a discrete set, for one Q of shape [..., d, d] and any origins.
 
-    The x-update is a proximal one, with the weight σ - ρ for a fixed anchor σ near ρ:
+    The x-update is a proximal one, with the weight σ - ρ for a fixed shift σ near ρ:
 
         x = origin + (Q + σI)⁻¹(ρ(y - u) + (σ - ρ)x - σ·origin)
 
@@ -30,8 +30,8 @@ class Annealer:
         """`factor` is the matrix's Cholesky factor."""
         unit = mean_pivot(factor)
         self._filters = []
-        for anchor in _ANCHORS:
-            shifted = matrix / (anchor * unit)
+        for shift in _SHIFTS:
+            shifted = matrix / (shift * unit)
             shifted.diagonal(dim1=-2, dim2=-1).add_(1)
             self._filters.append(torch.cholesky_inverse(torch.linalg.cholesky(shifted)).to(dtype).contiguous())
 
@@ -40,9 +40,9 @@ class Annealer:
         state = Splitting(start, start, torch.zeros_like(start), _SCHEDULE.start)
 
         def prox(v: Tensor, rho: Tensor | float) -> Tensor:
-            stage = int(rho > _REACH * _ANCHORS[0])
+            stage = int(rho > _REACH * _SHIFTS[0])
             inverse = self._filters[stage]
-            pull = torch.lerp(state.x, v, float(rho) / _ANCHORS[stage], out=v).sub_(origin)
+            pull = torch.lerp(state.x, v, float(rho) / _SHIFTS[stage], out=v).sub_(origin)
             return v.copy_(pull.to(inverse.dtype) @ inverse).add_(origin)
 
         return _anneal(state, _SCHEDULE, project, prox, iterations)
