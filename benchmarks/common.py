@@ -1,5 +1,7 @@
 """What the benchmarks share: data, the pretrained ResNet-20, resumable results and tables."""
 
+import functools
+import hashlib
 import json
 import os
 import statistics
@@ -10,6 +12,7 @@ import numpy as np
 import torch
 from PIL import Image
 
+import qadmm
 from qadmm.files import atomic_write
 from qadmm.recipes.networks import CifarResNet
 
@@ -54,9 +57,18 @@ def resnet20() -> CifarResNet:
     return model.eval()
 
 
+@functools.cache
+def _code_hash() -> str:
+    digest = hashlib.sha256(torch.__version__.encode())
+    for folder in (Path(qadmm.__file__).parent, Path(__file__).parent):
+        for file in sorted(folder.rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
 def remembered(benchmark: str, key: str, measure):
-    """Return `measure()`, kept as JSON under runs/ so that an interrupted benchmark goes on where it stopped."""
-    path = RUNS / benchmark / f"{key}.json"
+    """Return `measure()`, kept as JSON under runs/ so that a benchmark goes on where it stopped, until code changes."""
+    path = RUNS / benchmark / _code_hash() / f"{key}.json"
     if not path.exists():
         result = measure()
         with atomic_write(path) as partial:
