@@ -44,7 +44,7 @@ class _RefuseReads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def _depends_on_inputs(self, tensor: Tensor) -> bool:
-        state = torch._C._get_tracing_state()  # type: ignore[attr-defined]
+        state = torch._C._get_tracing_state()
         inputs = {value.unique() for value in list(state.graph().inputs())[: self._inputs]}
         waiting, seen = [torch._C._get_value_trace(tensor)], set()  # type: ignore[attr-defined]
         while waiting:
