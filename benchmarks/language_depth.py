@@ -75,4 +75,4 @@ def main(depths):
 
 
 if __name__ == "__main__":
-    main([int(depth) for depth in sys.argv[1:]] or [3, 30])
+    main([int(depth) for depth in sys.argv[1:]] or [2, 20])
