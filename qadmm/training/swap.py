@@ -46,7 +46,7 @@ class Swap:
             self.held = outer
             for tensor, old in zip(tensors, saved, strict=True) if restore else ():
                 assign(tensor, old)
-            self.refresh_caches()
+            self.note_writes()
 
     @torch.no_grad()
     def install(self, batches: Iterable[Any] | None, *, warn: bool = False) -> ModelWeights:
@@ -62,7 +62,7 @@ class Swap:
         run.install_floats(found)
         for layer, result in found.items():
             assign(layer.parameter, result.weight.dequantize())
-        self.refresh_caches()
+        self.note_writes()
         if batches is not None:
             refresh_batch_norm_over(run.model, batches, run.peers())
         weights = {layer.name: result.weight for layer, result in found.items()}
@@ -86,8 +86,10 @@ class Swap:
             self._hook.remove()
         self._pending, self._hook = [], None
 
-    def refresh_caches(self) -> None:
-        """Drop the copies of the weights that FSDP2 and autocast keep."""
+    def note_writes(self) -> None:
+        """Drop the copies of the weights that FSDP2 and autocast keep, and have the next step look at the weights."""
+        for layer in self.run.layers:
+            layer.version = None  # writes to a DTensor's shard do not show in its version
         reshard(self.run.model)
         torch.clear_autocast_cache()
 

@@ -179,6 +179,23 @@ def _an_overflow_on_one_rank_keeps_the_rounds_aligned():
         assert torch.equal(finished(*plain)[1]["3.bias"], model[3].bias) == (overflow == 1)
 
 
+def _pruned_weights_stay_zero_and_restored_ones_are_kept():
+    for method in METHODS:
+        torch.manual_seed(0)
+        model = small_mlp()
+        model[0].weight.data[:, ::2] = 0
+        _, optimizer = build(model=model, method=method, grid="int4")
+        train(model, optimizer, range(2 * LENGTH))
+        with optimizer.quantized():
+            best = snapshot(model)
+        train(model, optimizer, range(2 * LENGTH, STEPS))
+        assert not optimizer.finalize()["0.weight"].codes[:, ::2].any()
+        assert not torch.equal(model[0].weight, best["0.weight"])
+        model.load_state_dict(best)
+        optimizer.finalize()
+        torch.testing.assert_close(snapshot(model), best, rtol=0, atol=1e-7)
+
+
 def test_rounds():
     ranks.run(2, _rounds)
 
@@ -189,6 +206,7 @@ def _rounds():
     _an_idle_rank_keeps_its_weights_and_dual()
     _the_dual_shrinks_with_the_learning_rate()
     _resuming_is_exact()
+    _pruned_weights_stay_zero_and_restored_ones_are_kept()
     _an_overflow_on_one_rank_keeps_the_rounds_aligned()
 
 

@@ -27,21 +27,22 @@ class Keeper:
         self.run, self.swap = run, swap
         self._probed = False
         """Whether torch.distributed.checkpoint has asked for the keys since the last step."""
-        self._base_is_placeholder = False
+        self._placeholder: object = None
+        """The base optimizer's state, while it is only the probing step's. Loading a state replaces that object."""
 
     def answer_probe(self) -> None:
         """Show the state's keys, and leave the run where it is."""
         if not base_optimizer.drives_closure(self.run.base):
             self.run.base.step()
-        self._probed = self._base_is_placeholder = True
+        self._probed, self._placeholder = True, self.run.base.state
         self.state_dict()
 
     def before_step(self) -> None:
         """Remove what was there only to be seen. Rprop and ASGD would keep the probing step's rate of 0 for good."""
         template.hide_keys(self.run.base)
-        if self._base_is_placeholder:
+        if self._placeholder is self.run.base.state:
             self.run.base.state.clear()
-        self._probed = self._base_is_placeholder = False
+        self._probed, self._placeholder = False, None
 
     @torch.no_grad()
     def state_dict(self) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class Keeper:
         states = run.states(run.stacks or (run.new_stacks(held) if is_template else ()))
         counters = {"step": run.steps, "started": int(run.started), "held": len(held)} | run.identity()
         contents = Contents(_signature(run, run.layers), counters, {layer.index: {} for layer in run.layers})
-        contents.base_is_placeholder = self._base_is_placeholder
+        contents.base_is_placeholder = self._placeholder is run.base.state
         for layer in run.layers if states else ():
             self._write_layer(contents, layer, states[layer], receives=is_template and not run.steps)
         contents.tensors[0] |= run.own_tensors() | {f"held{index}": tensor for index, tensor in enumerate(held)}
@@ -80,7 +81,7 @@ class Keeper:
             layer.is_pruned = layer.index in contents.pruned
         run.stacks = make_stacks(states, states.__getitem__)
         run.trained = {layer.name for layer in layers if layer.parameter.requires_grad and run.steps}
-        self._base_is_placeholder = contents.base_is_placeholder
+        self._placeholder = run.base.state if contents.base_is_placeholder else None
         run.restore_own(own)
         self.swap.cancel_pending()
         if counters.get("held"):
@@ -177,7 +178,7 @@ class Keeper:
                 assign(layer.parameter, contents.tensors[layer.index]["latent"])
             for stack in run.stacks:
                 run.method.place([stack], run.steps) if stack.trained else stack.write_y()
-        swap.refresh_caches()
+        swap.note_writes()
         swap.keep_through_next_load(tensors)
 
 

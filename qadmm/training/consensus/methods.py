@@ -28,7 +28,7 @@ class LocalMethod:
 
     def inner_options(self, total_steps: int) -> Options:
         """The method that runs on each rank. The published ones need none but rounding."""
-        return Options("gd-proj", total_steps, keep_zeros=False)
+        return Options("gd-proj", total_steps)
 
     def before_step(self, variables: Sequence[Variable], rho: float, round_length: int) -> None:
         """Move x before the base optimizer does."""

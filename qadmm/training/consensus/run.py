@@ -182,8 +182,12 @@ class ConsensusRun(TrainingRun):
     def _update_duals(self, step: int) -> None:
         rho, dual_step = self._penalty(step), 1.0 if self.rounds.dual_step is None else self.rounds.dual_step
         rates = [float(group.get("lr") or 0) for group in self.base.param_groups]
-        for variable in self.variables.parameters():
+        variables = self.variables.parameters()
+        for variable in variables:
             self.local_method.end_round(variable, rho, step % self.length + 1, rates[variable.group])
+        for stack in self.trained_stacks:
+            stack.zero_pruned()
+        for variable in variables:
             variable.dual.copy_(dual_update(variable.dual, variable.x, variable.shared, rho, dual_step))
 
     def _shrink_duals(self) -> None:
