@@ -23,7 +23,7 @@ def checkpoint_rows(model: nn.Module, name: str) -> dict[str, Tensor] | None:
     """For each layer that a parameter becomes in a checkpoint, which of its rows that layer gets.
 
     None if the parameter cannot be packed, as only linear layers and the experts of a mixture can. The format itself
-    allows packed embeddings, but `from_pretrained` fails on them, and so does vLLM for some architectures.
+    allows packed embeddings, but `from_pretrained` fails on them, and vLLM expects them only in some architectures.
     """
     parent, _, attribute = name.rpartition(".")
     module, shape = model.get_submodule(parent), model.get_parameter(name).shape
