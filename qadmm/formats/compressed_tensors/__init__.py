@@ -25,7 +25,7 @@ _SHARD_BYTES = 4 * 10**9
 
 
 def export_compressed_tensors(model: nn.Module, weights: Mapping[str, QuantizedWeight], folder: PathLike) -> None:
-    """Write a quantized transformers model as a folder that stock `from_pretrained` opens, in the format that vLLM reads.
+    """Write a quantized transformers model as a folder for stock `from_pretrained`, in the format of vLLM.
 
     The folder gets exactly the codes and scales in `weights`. Binary and ternary weights take 2 bits there, and
     "int2" takes 3. Only linear layers and experts are packed. Any other quantized weight, such as an embedding or an
