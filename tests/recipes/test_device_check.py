@@ -12,7 +12,7 @@ from tests import ranks
 def test_every_check_passes():
     result = CliRunner().invoke(main, ["check-device", "--device", "cpu", "--quick"])
     assert result.exit_code == 0, result.output
-    assert result.output.count("\nok ") == 18 and "times fused Adam's" in result.output
+    assert result.output.count("\nok ") == 19 and "times fused Adam's" in result.output
 
 
 def test_a_failure_is_reported_and_the_others_still_run(monkeypatch):

@@ -74,7 +74,7 @@ def _load_through_distributed_checkpoint(model, optimizer, packed, folder):
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("distributed", [False, True])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_checkpoint_still_resumes(version, distributed, tmp_path):
     saved = torch.load(Path(__file__).parents[1] / f"released/optimizer-v{version}.pt", weights_only=True)
     model, optimizer = build(grid="ternary")
@@ -83,8 +83,9 @@ def test_a_released_checkpoint_still_resumes(version, distributed, tmp_path):
         _load_through_distributed_checkpoint(model, optimizer, saved["optimizer"], tmp_path)
     else:
         optimizer.load_state_dict(saved["optimizer"])
-    stored = saved["optimizer"]["state"][0]["admm0_softness"]
-    assert gains(optimizer)[0] == (1 if version == 1 else stored.imag.item()) and (version == 1 or stored.imag > 2)
+    assert gains(optimizer)[0] == 1 if version == 1 else gains(optimizer)[0] > 2
+    if version == 2:
+        assert gains(optimizer)[0] == saved["optimizer"]["state"][0]["admm0_softness"].imag.item()
     with optimizer.quantized():
         assert_same(model, saved["quantized"])
     train(model, optimizer, range(10, 24))

@@ -17,6 +17,7 @@ from qadmm.distributed import assign
 from qadmm.recipes.device_check.counting import count_calls
 from qadmm.runtime import packed_layers
 from qadmm.runtime.saving import load, save
+from qadmm.training.distill import distill
 from qadmm.training.quantizer import ADMMQuantizer
 
 Setting = dict[str, Any]
@@ -86,6 +87,15 @@ def calibration(device: torch.device) -> str:
         ours < min(rounded, 1.3 * on_cpu), f"an error of {ours:.3f}; the CPU has {on_cpu:.3f}, rounding {rounded:.3f}"
     )
     return f"{ours / rounded:.2f} of rounding's error, in {seconds:.1f} s"
+
+
+def distillation(device: torch.device) -> str:
+    """Training against the float model improves on a calibration from too few inputs."""
+    batches, start = list(torch.randn(16, 32, 4, 6, 6, generator=_generator(0))), time.perf_counter()
+    weights = distill(_network().to(device), batches, "int2", steps=40, calibration=[batches[0][:2]], progress=False)
+    _require(weights.improved, f"the distance rose from {weights.start_distance:.3g} to {weights.end_distance:.3g}")
+    ratio = weights.end_distance / weights.start_distance
+    return f"{ratio:.2f} of its first distance, in {time.perf_counter() - start:.1f} s"
 
 
 def deterministic(device: torch.device) -> str:

@@ -47,6 +47,7 @@ def _checks(hardware: Hardware, quick: bool) -> dict[str, Callable[[], str]]:
         found[f"Step time, {name}"] = partial(checks.step_time, device, setting, width)
     found["Training in bfloat16"] = partial(checks.half_precision, device)
     found["Calibration"] = partial(checks.calibration, device)
+    found["Distillation"] = partial(checks.distillation, device)
     found["Deterministic algorithms"] = partial(checks.deterministic, device)
     for name, setting in _GRIDS.items():
         found[f"Packed inference, {name}"] = partial(checks.packed_inference, device, setting, 4 * width)

@@ -1,9 +1,12 @@
 """A distillation that was stopped goes on from its checkpoint, and ends as an unbroken one does."""
 
 import itertools
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from qadmm import QadmmError
 from qadmm.training.distill import checkpoint
@@ -46,6 +49,18 @@ def test_it_goes_on_bit_for_bit(dtype, error, options, tmp_path, monkeypatch):
         assert len(steps) == steps_left and vars(weights) == vars(expected) and weights.improved
         assert_same(model, snapshot(unbroken))
         assert_identical([codes_and_scales(weights), codes_and_scales(expected)])
+
+
+def test_a_released_checkpoint_goes_on(tmp_path):
+    released, model, steps = Path(__file__).parents[2] / "released", teacher(), []
+    saved = load_file(released / "distillation-v1-inputs.safetensors")
+    data, losses = list(saved.pop("batches")), saved.pop("losses")
+    model.load_state_dict(saved)
+    model[7].bias.register_hook(steps.append)
+    path = shutil.copy(released / "distillation-v1.pt", tmp_path)
+    weights = distill(model, data=data, steps=20, calibration=[data[0][:4]], checkpoint=path)
+    assert len(steps) == 9
+    torch.testing.assert_close(torch.tensor(weights.losses[:13]), losses[:13], rtol=0.01, atol=0)
 
 
 def test_a_file_of_another_run_is_refused_and_kept(tmp_path):
