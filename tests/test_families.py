@@ -46,6 +46,18 @@ def case(request):
     return Case(request.param)
 
 
+def test_calibration_reaches_every_layer_and_beats_rounding(case):
+    rounded = copy.deepcopy(case.model)
+    targets = select(rounded, GRID)
+    for target in targets:
+        target.parameter.data.copy_(
+            qadmm.QuantizedWeight.nearest(target.parameter, target.grid, target.layout).dequantize()
+        )
+    assert case.weights.shares()["float"] < 0.15  # the norms of such narrow models take up to a tenth
+    assert set(case.weights.rounded) <= {target.name for target in targets if target.role in ("embedding", "position")}
+    assert case.distance(case.calibrated) < 0.9 * case.distance(rounded)
+
+
 def test_a_plan_spends_its_budget(case):
     grid = qadmm.plan(case.model, [case.batch], 5, grids=["int2", "int4", "int8"], progress=False)
     assert list(grid) == list(case.weights) and 4.5 < grid.bits <= 5

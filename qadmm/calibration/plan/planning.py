@@ -41,10 +41,11 @@ def plan(
     output: OutputKind | None = None,
     progress: bool = True,
 ) -> Plan:
-    """Choose a grid for each weight so that, after `calibrate`, the KL divergence from the float model is least.
+    """Choose a grid for each weight so that the predicted KL divergence from the float model is least.
 
     Backward passes without labels predict what each weight adds to the divergence on each grid, and an exact knapsack
-    minimises the sum. Weights that have no gradient are measured by forward passes.
+    minimises the sum. Weights that have no gradient are measured by forward passes. The prediction can mislead on
+    grids with few levels, so compare the calibrated result with a uniform grid's (see docs/plan.md).
 
     Args:
         model: It is not changed.
