@@ -23,7 +23,9 @@ def predicted_costs(candidates: Sequence[Target], sensitivity: Sensitivity) -> l
         scheme = target.scheme
         scales = scheme.fit(rows)
         error = scheme.decode(scheme.encode(rows, scales), scales).sub_(rows)
-        costs.append(measure.distance(error) * _calibrated_share(target, sensitivity.remainder))
+        shrinkage = float((error * rows).sum() / rows.square().sum().clamp_min(1e-30))  # few levels shrink all entries
+        independent = measure.distance(error) * _calibrated_share(target, sensitivity.remainder)
+        costs.append(independent + shrinkage**2 * sensitivity.scaling)
     return costs
 
 

@@ -6,6 +6,7 @@ output (see `Reference.probe`) let Γ be a weight's gradient, as a matrix. Indep
 output, as in YAQA (Tseng, Sun and De Sa, arXiv 2505.22988). It tells how much of that distance calibration can remove.
 """
 
+import itertools
 import statistics
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,6 +38,8 @@ class Sensitivity:
     """The share of it that is left when each rounding error is made up for by the other entries of its row."""
     reached: bool = True
     """If not, the batches never use the weight, and it is taken to be as sensitive as the median one."""
+    scaling: float = 0.0
+    """For a weight that makes the output: shrinking all of it by the fraction α gives a distance of α² times this."""
 
     def distance(self, error: Tensor) -> float:
         """For an error that calibration has not reduced."""
@@ -85,7 +88,8 @@ def _by_gradients(
 ) -> dict[str, Sensitivity]:
     """The sensitivities of the targets that a gradient reaches."""
     repeats = min(-(-_PROBES // len(batches)), _MOST_PROBES_PER_BATCH)
-    moments = {target.name: _Moments(target, repeats * len(batches)) for target in targets}
+    arrivals = itertools.count()
+    moments = {target.name: _Moments(target, repeats * len(batches), arrivals) for target in targets}
     with _differentiable(model, targets, moments) as leaves:
         for index, inputs in enumerate(batches):
             output = _run(model, index, inputs)
@@ -101,7 +105,11 @@ def _by_gradients(
 class _Moments:
     """Sums over a weight's gradients. ΓᵀΓ is kept for the earlier and the later half of them apart."""
 
-    def __init__(self, target: Target, count: int) -> None:
+    def __init__(self, target: Target, count: int, arrivals: Iterator[int]) -> None:
+        """`arrivals` numbers the gradients of all weights. The first to arrive is that of the model's last layer."""
+        self._arrivals, self._scaling = arrivals, torch.zeros((), device=target.parameter.device)
+        is_tied_table = target.role == "embedding" and any(isinstance(one, nn.Linear) for one, _ in target.owners)
+        self._is_last = target.role == "output" or is_tied_table
         self._layout, self._count, self._seen = target.layout, count, 0
         layout, zeros = target.layout, partial(torch.zeros, device=target.parameter.device, dtype=torch.float32)
         width = max(1, min(layout.inputs, _WIDEST_GRAM, layout.channels * count // 4))
@@ -111,6 +119,9 @@ class _Moments:
         """Add a leaf's gradient and free it, so that the gradients of all weights never exist at once."""
         assert leaf.grad is not None
         gradient, leaf.grad = self._layout.to_matrix(leaf.grad.to_dense()).float(), None
+        self._is_last |= next(self._arrivals) == 0
+        if self._is_last:
+            self._scaling += (gradient * self._layout.to_matrix(leaf.detach())).sum().square()
         squares = gradient.square()
         self._rows += squares.sum(1)
         self._columns += squares.sum(0)
@@ -124,9 +135,12 @@ class _Moments:
         return bool(0 < self._rows.sum() < torch.inf)
 
     def sensitivity(self) -> Sensitivity:
+        """The errors of the last layer count in full, since no later layer can make up for them."""
+        rows, columns = self._rows / (2 * self._count), self._columns / self._columns.sum()
+        if self._is_last:
+            return Sensitivity(rows, columns, scaling=float(self._scaling) / (2 * self._count))
         with torch.autocast(self._grams.device.type, enabled=False):
-            remainder = _remainder(*self._grams)
-        return Sensitivity(self._rows / (2 * self._count), self._columns / self._columns.sum(), remainder)
+            return Sensitivity(rows, columns, _remainder(*self._grams))
 
 
 def _remainder(gram: Tensor, held_out: Tensor) -> float:
