@@ -200,3 +200,14 @@ def test_a_pruned_weight_gets_a_grid_with_zero():
 def test_bad_input(options, message):
     with pytest.raises(qadmm.QadmmError, match=message):
         plan(**{"model": Branches(), "batches": [torch.ones(2, 64)], "bits": 4} | options)
+
+
+def test_the_cost_of_the_last_layer_counts_the_shrinkage_of_its_logits():
+    """Inputs along the rows give confident logits, which binary weights scale by about 2/π."""
+    model = nn.Linear(256, 40, bias=False)
+    nn.init.normal_(model.weight, std=1 / 16)
+    inputs = 6 * model.weight.detach()[torch.arange(512) % 40] + 0.2 * torch.randn(512, 256)
+    predicted = qadmm.plan(model, inputs.split(64), 2, grids=["binary"], progress=False).estimates["weight"]
+    logits = model(inputs).detach().log_softmax(1)
+    scaled = (logits * (2 / torch.pi)).log_softmax(1)
+    assert predicted.cost > 0.4 * (logits.exp() * (logits - scaled)).sum(1).mean()
