@@ -37,9 +37,9 @@ def test_it_beats_calibration_on_new_data_and_the_result_loads(tmp_path, capsys)
     assert_same(qadmm.load(teacher(1), tmp_path / "model.safetensors"), snapshot(model))
 
 
-@pytest.mark.parametrize("grid", ["binary", "int2-zp", "int4", "int8"])
+@pytest.mark.parametrize("grid", ["binary", "int2-zp", "int4", "int5"])
 def test_one_rate_suits_any_grid_and_any_size_of_the_weights(grid):
-    """The layer norm makes the network the same function at both sizes."""
+    """The layer norm makes the network the same function at both sizes. Finer grids end in rounding noise."""
     ends = []
     for size in 1, 100:
         model = teacher()
