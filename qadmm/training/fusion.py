@@ -20,6 +20,8 @@ class Compiler:
     def __init__(self) -> None:
         self.works = True
         self._ready: set[torch.device] = set()
+        self._refused: set[Any] = set()
+        """The functions and shapes that the compiler has failed on."""
 
     def prepare(self, devices: set[torch.device]) -> None:
         """Stop compiling, with a warning, unless torch.compile can build a kernel for each device."""
@@ -42,7 +44,26 @@ class Compiler:
         )
 
     def run(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
-        return _compiled(function)(*map(_unviewed, args), **kwargs) if self.works else function(*args, **kwargs)
+        """A failure to compile comes before any argument is changed, so the function can still run as it is written."""
+        if self.works and not (self._refused and _case(function, args) in self._refused):
+            try:
+                return _compiled(function)(*map(_unviewed, args), **kwargs)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                self._refused.add(case := _case(function, args))
+                warnings.warn(
+                    f"With fused=True, torch.compile failed on {function.__name__} for weights viewed as "
+                    f"{list(case[1])}, which therefore runs eagerly: {_first_line(error)}",
+                    stacklevel=2,
+                )
+        return function(*args, **kwargs)
+
+
+def _case(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return function, *(value.shape for value in args if isinstance(value, Tensor))
+
+
+def _first_line(error: Exception) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)
 
 
 @functools.cache
@@ -63,5 +84,5 @@ def _compiler_fault(device: torch.device) -> str | None:
     try:
         _compiled(_probe)(torch.zeros(8, device=device))
     except Exception as error:  # each backend and platform has errors of its own
-        return next(iter(str(error).strip().splitlines()), type(error).__name__)
+        return _first_line(error)
     return None

@@ -174,6 +174,24 @@ def test_without_a_compiler_the_fused_step_says_so_and_runs_eagerly(monkeypatch)
     assert_same(model, eager.state_dict())
 
 
+def test_a_kernel_that_the_compiler_fails_on_runs_eagerly(monkeypatch):
+    def broken(graph, inputs):
+        raise KeyError("buf3")
+
+    def compiled(function):
+        return torch.compile(function, backend=broken) if function.__name__ == "end_round" else function
+
+    monkeypatch.setattr(fusion, "_compiled", compiled)
+    (model, optimizer), (eager, eager_optimizer) = (
+        wrapped(torch.float64, grid="int4", fused=on) for on in (True, False)
+    )
+    with pytest.warns(UserWarning, match="failed on end_round") as caught:
+        train(model, optimizer, range(20))
+    train(eager, eager_optimizer, range(20))
+    assert len(caught) == 2  # once for each stack
+    torch.testing.assert_close(model.state_dict(), eager.state_dict(), rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("option", ["fused", "compact_state"])
 def test_the_options_belong_to_the_default_method(option):
     model = small_mlp()
