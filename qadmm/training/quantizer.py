@@ -1,7 +1,7 @@
 """The optimizer that users wrap their own in."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -252,8 +252,11 @@ class ADMMQuantizer(Optimizer):
         self._keeper = Keeper(run, self._swap)
         self._swap.check_finite({layer: [] for layer in run.layers})
         run.connect(calibration is not None, synchronize)
-        changes_model = calibration is not None or run.method.starts_on_grid
-        with self._swap.restoring(only_on_error=True, also=run.model.parameters()) if changes_model else nullcontext():
+        with ExitStack() as stack:
+            if calibration is not None or run.method.starts_on_grid:
+                stack.enter_context(self._swap.restoring(only_on_error=True, also=run.model.parameters()))
+            if calibration is not None:
+                stack.enter_context(self._keeper.noting_refits())
             run.begin(calibration)
 
     def _advance(self, closure: Callable[[], Any] | None) -> Any:

@@ -16,7 +16,7 @@ from torch.distributed.fsdp import fully_shard
 import qadmm
 from qadmm.distributed import whole
 from tests import ranks
-from tests.networks import Conv1D, assert_same, gains, loss, small_mlp, snapshot, train
+from tests.networks import Conv1D, assert_same, batch, gains, loss, small_mlp, snapshot, train
 
 RELEASED = Path(__file__).parents[1] / "released"
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -146,6 +146,26 @@ def test_a_distributed_checkpoint_needs_no_process_group(flat, settings, tmp_pat
     for part in parts:
         train(*part, range(10, 24))
     assert_same(parts[1][0], parts[0][0].state_dict())
+
+
+@pytest.mark.parametrize("model_first", [False, True])
+def test_calibrating_again_does_not_disturb_a_resumed_run(model_first):
+    def wrap(model):
+        base, batches = torch.optim.Adam(model.parameters(), 0.02), [batch(model, 100)[0] + 1]
+        return qadmm.ADMMQuantizer(model, base, "int2", 200, calibration=batches)
+
+    model, resumed = small_mlp(), small_mlp()
+    train(model, optimizer := wrap(model), range(5))
+    with optimizer.quantized():
+        weights, state = snapshot(model), copy.deepcopy(optimizer.state_dict())
+    if model_first:  # as Lightning does, here with weights that calibration has work to do on
+        resumed.load_state_dict(model.state_dict())
+    new = wrap(resumed)
+    assert not torch.equal(resumed[3].bias, model[3].bias)
+    if not model_first:
+        resumed.load_state_dict(weights)
+    new.load_state_dict(state)
+    assert_same(resumed, model.state_dict())
 
 
 def test_a_new_optimizer_has_no_state_for_a_trainer_to_move():

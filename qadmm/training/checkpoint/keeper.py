@@ -1,7 +1,8 @@
 """Saves a run to a state_dict, and restores it from one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -25,10 +26,23 @@ from qadmm.weights import QuantizedWeight
 class Keeper:
     def __init__(self, run: TrainingRun, swap: Swap) -> None:
         self.run, self.swap = run, swap
+        self._refitted: list[tuple[Tensor, Tensor, int]] = []
         self._probed = False
         """Whether torch.distributed.checkpoint has asked for the keys since the last step."""
         self._placeholder: object = None
         """The base optimizer's state, while it is only the probing step's. Loading a state replaces that object."""
+
+    @contextmanager
+    def noting_refits(self) -> Iterator[None]:
+        """Keep the old values of the float parameters that calibration changes, until the first step.
+
+        Lightning loads a checkpoint's model before it builds the optimizer, so calibration then runs on trained biases.
+        """
+        quantized = {id(layer.parameter) for layer in self.run.layers}
+        before = [(one, local(one).clone()) for one in self.run.model.parameters() if id(one) not in quantized]
+        yield
+        changed = ((one, old) for one, old in before if not is_fake(old) and not old.equal(local(one)))
+        self._refitted = [(one, old, one._version) for one, old in changed]
 
     def answer_probe(self) -> None:
         """Show the state's keys, and leave the run where it is."""
@@ -42,7 +56,7 @@ class Keeper:
         template.hide_keys(self.run.base)
         if self._placeholder is self.run.base.state:
             self.run.base.state.clear()
-        self._probed, self._placeholder = False, None
+        self._probed, self._placeholder, self._refitted = False, None, []
 
     @torch.no_grad()
     def state_dict(self) -> dict[str, Any]:
@@ -83,6 +97,10 @@ class Keeper:
         run.trained = {layer.name for layer in layers if layer.parameter.requires_grad and run.steps}
         self._placeholder = run.base.state if contents.base_is_placeholder else None
         run.restore_own(own)
+        while run.steps and self._refitted:
+            parameter, old, version = self._refitted.pop()
+            if parameter._version == version:  # otherwise the model's part of the checkpoint was loaded since
+                local(parameter).copy_(old)
         self.swap.cancel_pending()
         if counters.get("held"):
             self._return_to_training_point(contents)
