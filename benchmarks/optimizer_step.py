@@ -1,7 +1,7 @@
 """The optimizer's step alone, against fused Adam's, on the shapes of real models: python -m benchmarks.optimizer_step
 
 The contenders take turns, a round of 8 steps each, in the soft phase of a run, which costs more than the hard one.
-Operator calls are counted on fake CUDA tensors, where the step works as it does on a GPU.
+Operator calls are counted for small layers on the CPU, and for the models on fake CUDA tensors, which is slow.
 """
 
 import argparse
@@ -32,7 +32,7 @@ MODELS = {
 
 
 def three_shapes(layers):
-    shapes = [(768, 768), (768, 3072), (3072, 768)] * (layers // 3)
+    shapes = [(64, 64), (96, 64), (128, 96)] * (layers // 3)
     return lambda: nn.ModuleList(nn.Linear(*shape) for shape in shapes)
 
 
@@ -82,6 +82,13 @@ def rejoined(optimizer):
 
 
 def calls(build, grid, group_size):
+    model = with_shapes_of(build)
+    ours = qadmm.ADMMQuantizer(model, adam(model), grid, 10_000, group_size=group_size)
+    seconds_per_step(ours)
+    return f"{count_calls(ours.step, ROUND):.0f}"
+
+
+def gpu_calls(build, grid, group_size):
     """Those of the wrapper, and 2 for fused Adam, which does not run on fake tensors."""
     with FakeTensorMode(allow_non_fake_inputs=True):
         model = with_shapes_of(build, "cuda")
@@ -94,7 +101,7 @@ def calls(build, grid, group_size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["calls", "time"], metavar="TABLE", help="calls, time")
+    parser.add_argument("tables", nargs="*", default=["calls", "time"], metavar="TABLE", help="calls, gpu-calls, time")
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--grids", nargs="+", choices=list(GRIDS), default=list(GRIDS))
     parser.add_argument("--options", nargs="+", default=["default", "fused"], help="default, fused, compact_state")
@@ -102,9 +109,13 @@ def main():
     arguments = parser.parse_args()
     if "calls" in arguments.tables:
         builds = {f"{count} layers of three shapes": three_shapes(count) for count in (24, 72)}
-        builds |= {name: MODELS[name] for name in arguments.models}
         rows = [[name, *(calls(build, *GRIDS[grid]) for grid in arguments.grids)] for name, build in builds.items()]
         common.print_table(["Calls a step", *arguments.grids], rows)
+    if "gpu-calls" in arguments.tables:
+        rows = (
+            [name, *(gpu_calls(MODELS[name], *GRIDS[grid]) for grid in arguments.grids)] for name in arguments.models
+        )
+        common.print_table(["Calls a step on a GPU", *arguments.grids], rows)
     if "time" in arguments.tables:
         options = [{} if name == "default" else {name: True} for name in arguments.options]
         rows = (row for name in arguments.models for row in time_rows(name, arguments.grids, arguments.turns, options))

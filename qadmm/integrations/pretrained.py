@@ -52,8 +52,9 @@ def save_packed(model: nn.Module, weights: Mapping[str, QuantizedWeight], folder
         >>> weights = qadmm.calibrate(model, [torch.randint(32, (4, 16))], "int4", progress=False)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_packed(model, weights, folder)
-        ...     transformers.AutoModelForCausalLM.from_pretrained(folder).lm_head.weight.nbytes
-        768
+        ...     loaded = transformers.AutoModelForCausalLM.from_pretrained(folder)
+        >>> qadmm.packed_layers(loaded)["lm_head.weight"].grid
+        'int4'
     """
     plain = transformers_model(model)
     fields = {"quantization_config": _Config().to_dict(), "transformers_weights": _WITHOUT_PLUG_IN}
