@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 import torch
 
-ITERATIONS = 64
+ITERATIONS = 100
 """For each block, of one window each. That takes longer than `calibrate` does."""
 SETTINGS = [
     {"sym": True, "enable_alg_ext": True, "rate": 1},
