@@ -1,4 +1,4 @@
-"""Reads and writes the packed file, a safetensors file with bit-packed codes. docs/file-format.md specifies it."""
+"""The packed file: safetensors with bit-packed codes. docs/reference/file-format.md specifies it."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""The tables that every command's config shares. docs/commands.md lists the keys.
+"""The tables that every command's config shares. docs/reference/commands.md lists the keys.
 
 A field's name is its key in TOML files, checkpoints and reports, so it is never renamed. A file that lacks a key gets
 the default, which therefore keeps doing what was done before the key existed.

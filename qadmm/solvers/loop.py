@@ -37,7 +37,7 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
-    """The keyword options that the solvers share. docs/solvers.md explains them."""
+    """The keyword options that the solvers share. docs/reference/solvers.md explains them."""
 
     tol: float = 1e-6
     max_iterations: int = 20_000

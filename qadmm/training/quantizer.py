@@ -30,7 +30,7 @@ class ADMMQuantizer(Optimizer):
     """Wraps an optimizer so that training ends with the model's weights on a grid.
 
     It shares `param_groups`, `state` and `defaults` with the base optimizer, so a scheduler may take either. Only
-    `grid` and `total_steps` are needed; docs/training.md explains the methods and their defaults.
+    `grid` and `total_steps` are needed; docs/reference/training.md explains the methods and their defaults.
 
     Args:
         model: No module is swapped and no state_dict key changes.

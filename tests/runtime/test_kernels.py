@@ -24,7 +24,7 @@ from tests.deployment import error, finalized, pair
 
 LATTICES = [Lattice(0.05), Lattice(0.004), Lattice(1e-5), Lattice(0.01, 0.1, 0.2)]
 GRIDS = [*(name for name in GRID_NAMES if name not in BLOCK_NAMES), Codebook([-1.0, -0.3, 0.0, 0.6]), *LATTICES]
-ROUNDING = {"torch": 0.005, "fbgemm": 2e-6, "onnxruntime": 0.01}  # what docs/deployment.md promises, at most
+ROUNDING = {"torch": 0.005, "fbgemm": 2e-6, "onnxruntime": 0.01}  # what docs/reference/deployment.md promises, at most
 needs_onnxruntime = pytest.mark.skipif(not session.libraries(), reason="onnxruntime is not installed")
 NAMES = [pytest.param(name, marks=needs_onnxruntime if name == "onnxruntime" else ()) for name in KERNEL_NAMES]
 

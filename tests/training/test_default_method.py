@@ -1,4 +1,4 @@
-"""The default method against a plain reference, written from docs/training.md with whole matrices and lists of levels.
+"""The default method against a plain reference: docs/reference/training.md, written with whole matrices.
 
 The reference has constants of its own, so a change to a default fails here until the docs and this file follow.
 """

@@ -45,7 +45,7 @@ def plan(
 
     Backward passes without labels predict what each weight adds to the divergence on each grid, and an exact knapsack
     minimises the sum. Weights that have no gradient are measured by forward passes. The prediction can mislead on
-    grids with few levels, so compare the calibrated result with a uniform grid's (see docs/plan.md).
+    grids with few levels, so compare the calibrated result with a uniform grid's (see docs/reference/plan.md).
 
     Args:
         model: It is not changed.

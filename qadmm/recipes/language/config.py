@@ -1,4 +1,4 @@
-"""The settings of `qadmm quantize`. docs/language-models.md lists the keys."""
+"""The settings of `qadmm quantize`. docs/reference/language-models.md lists the keys."""
 
 from typing import Annotated, Any, Literal, Self
 

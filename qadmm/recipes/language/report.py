@@ -1,4 +1,4 @@
-"""The report of `qadmm quantize`, and what is printed from it. docs/language-models.md lists its keys."""
+"""The report of `qadmm quantize`, and what is printed from it. docs/reference/language-models.md lists its keys."""
 
 from collections import Counter
 from collections.abc import Mapping

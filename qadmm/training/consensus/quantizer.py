@@ -22,7 +22,7 @@ class ConsensusQuantizer(ADMMQuantizer):
 
     Every rank builds one around its plain model, starts from the first rank's weights, and calls `step` equally often.
     `quantized` and `finalize` give the shared model of the last round. `state_dict` and `diagnostics` are this rank's
-    own. docs/distributed.md explains the methods.
+    own. docs/reference/distributed.md explains the methods.
 
     Args:
         model, optimizer, grid, total_steps, group_size, calibration: As for ADMMQuantizer.
