@@ -28,7 +28,7 @@ def solve_consensus(
     penalty: float | Sequence[float] | str | PenaltyRule | None = None,
     **options: Any,
 ) -> Solution:
-    """Find a stationary point of Σ agents[k](x) + regularizer(x). The agents are smooth and may be nonconvex.
+    """Find a stationary point of `Σ agents[k](x) + regularizer(x)`. The agents are smooth and may be nonconvex.
 
     `blocks` picks who moves in a round, and `proximal` replaces each agent's exact solve by one linearized step.
     Each agent's ρ defaults to a little above the bound for its Lipschitz constant. "solved" means that the root of

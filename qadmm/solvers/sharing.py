@@ -26,7 +26,7 @@ def solve_sharing(
     penalty: float | str | PenaltyRule | None = None,
     **options: Any,
 ) -> Solution:
-    """Find a stationary point of Σ agents[k](x[k]) + coupling(Σ matrices[k] @ x[k]). `.x` is the list of the x[k].
+    """Find a stationary point of `Σ agents[k](x[k]) + coupling(Σ matrices[k] @ x[k])`. `.x` lists the x[k].
 
     The coupling is smooth, and any smooth part may be nonconvex. `blocks` picks who moves in a round. ρ defaults to
     a little above the paper's bound. "solved" means that the root of `.stationarity` is at most `tol`.
