@@ -25,7 +25,7 @@ def worse_than_rounding(forwards: Sequence[Forward], results: Results) -> tuple[
 
     The first batch settles it if calibration is ahead there. A model that returns only a loss cannot be judged.
     """
-    inventory, rounded = results.inventory, Variant(results.inventory)
+    inventory, rounded = results.inventory, Variant(results.inventory, rounds_activations=True)
 
     def nearest(target: Target) -> Tensor:
         return results.nearest(target).dequantize()

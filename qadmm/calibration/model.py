@@ -2,13 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
+from qadmm.activations import ActivationSpec, Places, installed, restoring
+from qadmm.activations import install as install_ranges
+from qadmm.activations.fitting import fit_inputs, fit_junctions, warn_of_missing
+from qadmm.activations.hooks import has_junctions
 from qadmm.calibration.capture.forwards import Caller, Forward, watchable
+from qadmm.calibration.capture.offloading import offloaded
 from qadmm.calibration.capture.variants import Inventory
 from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.installing import install as install_variant
@@ -19,6 +25,7 @@ from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed
 from qadmm.model import GridSpec, Target, check_finite, model_weights, pruned_entries, select
 from qadmm.model.batches import each_batch, read_batch, refresh_batch_norm
+from qadmm.model.naming import unwrapped
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
 
 CalibratedWeights = ModelWeights  # the name in older pickles
@@ -30,6 +37,7 @@ def calibrate(
     grid: GridSpec = "int4",
     *,
     group_size: GroupSize = None,
+    activations: ActivationSpec = None,
     quick: bool = False,
     keep_zeros: bool | None = None,
     batch_norm: BatchNormMode = "correct",
@@ -48,6 +56,9 @@ def calibrate(
             arguments, or `qadmm.Inputs`. The activations of all batches at one layer must fit in memory, twice.
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         group_size: Inputs per scale. The default is one scale per output channel.
+        activations: A grid for the inputs of the quantized layers, or a mapping from patterns to one: "binary",
+            "ternary", "int2" to "int8", or with a range for each token "int8-dynamic" and so on. The model then rounds
+            them by hooks, and the weights are solved for the rounded inputs.
         quick: Skip the backward pass and iterate less, for a somewhat worse result in less time.
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
         batch_norm: "correct" moves the running statistics only by what quantization changes. "reestimate" replaces
@@ -69,7 +80,43 @@ def calibrate(
     """
     refuse_sharded(model, "calibrate")
     options: dict[str, Any] = {"quick": quick, "keep_zeros": keep_zeros, "batch_norm": batch_norm, "progress": progress}
-    return calibrate_targets(model, batches, select(model, grid, group_size), refit_floats=True, **options)
+    targets = select(model, grid, group_size)
+    places = Places.of(model, targets, activations)
+    return calibrate_places(model, batches, targets, places, refit_floats=True, **options)
+
+
+def calibrate_places(
+    model: nn.Module,
+    batches: Iterable[Any],
+    targets: Sequence[Target],
+    places: Places,
+    junctions: bool = True,
+    **options: Any,
+) -> ModelWeights:
+    """`calibrate_targets` with the same options, after fitting the ranges of the activations and installing them.
+
+    A start for training needs no `junctions`.
+    """
+    inner = unwrapped(model)
+    with restoring(inner, only_on_error=True):
+        install_ranges(inner, {}, places.layers)
+        if not places.grids:
+            return calibrate_targets(model, batches, targets, **options)
+        inputs = [read_batch(inner, batch) for batch in each_batch(batches, "calibrate")]
+        weighs = not options.get("quick") and not offloaded(inner)
+        ranges = fit_inputs(inner, inputs, places.grids, weighs=weighs)
+        warn_of_missing(places.grids.keys() - ranges.keys())
+        install_ranges(inner, ranges, places.layers)
+
+        def add_junctions() -> None:
+            if junctions and has_junctions(inner, {name: limits.grid for name, limits in installed(inner).items()}):
+                install_ranges(inner, installed(inner) | fit_junctions(inner, inputs), ())
+
+        # An offloaded model has new parameters after each ordinary call.
+        targets = [replace(target, parameter=getattr(*target.owners[0])) for target in places.narrow(targets)]
+        weights = calibrate_targets(model, inputs, targets, afterwards=add_junctions, **options)
+    weights.update(places.widen(weights))
+    return weights
 
 
 def calibrate_targets(
@@ -86,6 +133,7 @@ def calibrate_targets(
     solved: Mapping[str, QuantizedWeight] | None = None,
     on_solved: Callable[[str, QuantizedWeight], object] | None = None,
     method: Method | None = None,
+    afterwards: Callable[[], object] | None = None,
 ) -> ModelWeights:
     """`calibrate` for weights that are already selected.
 
@@ -99,6 +147,7 @@ def calibrate_targets(
             that call had not been broken off.
         on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
         method: Other ingredients, in place of `quick`.
+        afterwards: Called when the model has its new values. If it fails, the model gets its old ones back.
 
     Returns:
         As `calibrate` does.
@@ -136,8 +185,16 @@ def calibrate_targets(
             results = _no_worse_than_rounding(forwards, results)
     if install:
         must_refresh = is_reestimated and sweep.reuses_batch_norm
-        install_variant(results.variant, lambda: must_refresh and refresh_batch_norm(model, inputs))
-    return model_weights(model, {one.name: results.weights[one.name] for one in targets}, rounded=results.rounded)
+
+        def finish() -> None:
+            if must_refresh:
+                refresh_batch_norm(model, inputs)
+            if afterwards is not None:
+                afterwards()
+
+        install_variant(results.variant, finish)
+    weights = {one.name: results.weights[one.name] for one in targets}
+    return model_weights(model, weights, rounded=results.rounded, activations=installed(model))
 
 
 def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -> None:
@@ -153,6 +210,6 @@ def _no_worse_than_rounding(forwards: Sequence[Forward], results: Results) -> Re
         "Calibration did worse than plain rounding on its own batches, so the weights are rounded instead: the "
         f"distance from the float model's output was {distances[0]:.3g} against {distances[1]:.3g}. More batches may "
         "help.",
-        stacklevel=4,
+        stacklevel=5,
     )
     return results.all_rounded()

@@ -18,7 +18,7 @@ class Results:
     """Quantized weights, and new values for float tensors. A weight that is used in parts is finished part by part."""
 
     def __init__(self, inventory: Inventory, zeros: Mapping[str, Tensor]) -> None:
-        self.inventory, self.variant, self._zeros = inventory, Variant(inventory), zeros
+        self.inventory, self.variant, self._zeros = inventory, Variant(inventory, rounds_activations=True), zeros
         self.weights: dict[str, QuantizedWeight] = {}
         self.rounded: set[str] = set()
         """The weights of which no part was calibrated."""

@@ -64,7 +64,7 @@ def together(groups: Groups, device: torch.device | None = None) -> Iterator[Non
 
 def agree(settings: Mapping[str, Any], group: Any = None, device: torch.device | None = None) -> None:
     """Raise on every process, naming the differences, unless all processes pass the same JSON-like settings."""
-    first, *others = map(json.loads, _gather(json.dumps(_flat(settings), default=repr), group, device))
+    first, *others = gather_json(_flat(settings), group, device)
     ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
     faults = [
         f"{key} is {first.get(key)!r} on rank {ranks[0]} and {other.get(key)!r} on rank {rank}"
@@ -74,6 +74,11 @@ def agree(settings: Mapping[str, Any], group: Any = None, device: torch.device |
     ]
     if faults:
         raise QadmmError(f"The ranks' settings disagree: {listed(faults)}.")
+
+
+def gather_json(value: Any, group: Any, device: torch.device | None) -> list[Any]:
+    """Every process's value, in the order of their ranks. What is not JSON stands as its repr."""
+    return list(map(json.loads, _gather(json.dumps(value, default=repr), group, device)))
 
 
 def _staged(tensor: Tensor, group: Any) -> Tensor:

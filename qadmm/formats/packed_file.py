@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pydantic
@@ -16,9 +16,10 @@ from qadmm.errors import QadmmError
 from qadmm.files import PathLike
 from qadmm.formats import bits
 from qadmm.formats.container import Container, dtype_name
-from qadmm.weights import QuantizedWeight, Scheme
+from qadmm.weights import ModelWeights, QuantizedWeight, Scheme
+from qadmm.weights.ranges import ActivationRange
 
-VERSION = 2
+VERSION = 3
 """The newest version. A file gets the lowest one that can hold it."""
 
 _FIRST_GRIDS = {"sign", "binary", "ternary", "int", "lattice", "codebook"}  # the kinds that version 1 knows
@@ -48,16 +49,23 @@ class _Mask(pydantic.BaseModel, extra="forbid"):
     dtype: _FloatName | Literal["bool"]
 
 
+class _Range(pydantic.BaseModel, extra="forbid"):
+    grid: str
+    scale: float
+    zero_point: float
+
+
 class _Header(pydantic.BaseModel, extra="forbid"):
     weights: dict[str, _Entry]
     aliases: dict[str, str]
     notes: dict[str, Any]
     masks: dict[str, _Mask] = {}
+    activations: dict[str, _Range] = {}
 
     @property
     def version(self) -> int:
         newer = any(entry.axis > 1 or entry.grid["kind"] not in _FIRST_GRIDS for entry in self.weights.values())
-        return 2 if newer or self.masks else 1
+        return 3 if self.activations else 2 if newer or self.masks else 1
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,13 @@ class PackedFile:
     """Each further name of a tied tensor, and the name that it is stored under."""
     notes: Mapping[str, Any]
     """JSON from whoever wrote the file. The commands record the architecture here."""
+    activations: Mapping[str, ActivationRange] = field(default_factory=dict)
+
+    def model_weights(self) -> ModelWeights:
+        """The weights with the ranges of the activations, as an export takes them."""
+        weights = ModelWeights(self.weights)
+        weights.activations = dict(self.activations)
+        return weights
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         stored = {name: weight.layout.shape for name, weight in self.weights.items()}
@@ -102,7 +117,8 @@ def write(contents: PackedFile, path: PathLike) -> None:
         tensors[f"{name}:codes"] = bits.pack(digits, entry.radix)
         scales = weight.scheme.pack_scales(weight.placement.map(Tensor.cpu))
         tensors |= {f"{name}:{key}": _own_copy(part) for key, part in scales.items()}
-    text = header.model_dump_json(exclude=None if header.masks else {"masks"})
+    header.activations = {name: _Range(**limits.to_json()) for name, limits in sorted(contents.activations.items())}
+    text = header.model_dump_json(exclude={key for key in ("masks", "activations") if not getattr(header, key)})
     Container.of(header.version, text, tensors).write(path)
 
 
@@ -166,7 +182,8 @@ def _decode(container: Container) -> PackedFile:
         digits = _unpack(tensors.pop(f"{name}:mask"), 2, mask.shape, name)
         tensors[name] = digits.to(getattr(torch, mask.dtype))
     dtypes = {name: getattr(torch, entry.dtype) for name, entry in header.weights.items()}
-    contents = PackedFile(weights, dtypes, tensors, header.aliases, header.notes)
+    ranges = {name: ActivationRange.from_json(entry.model_dump()) for name, entry in header.activations.items()}
+    contents = PackedFile(weights, dtypes, tensors, header.aliases, header.notes, ranges)
     contents.shapes()  # every alias must lead somewhere
     return contents
 

@@ -32,13 +32,14 @@ class Outcome:
         if weights is not None and hand_over and os.getpid() != self._pid:
             self._folder.mkdir(mode=0o700, exist_ok=True)
             notes = {"trained": weights.trained, "rounded": weights.rounded, "sizes": dict(weights.sizes)}
-            contents = packed_file.PackedFile(weights, dict.fromkeys(weights, torch.float32), {}, {}, notes)
+            dtypes = dict.fromkeys(weights, torch.float32)
+            contents = packed_file.PackedFile(weights, dtypes, {}, {}, notes, weights.activations)
             packed_file.write(contents, self._folder / "weights")
 
     def get(self) -> ModelWeights | None:
         if os.getpid() == self._pid and (self._folder / "weights").exists():
             contents = packed_file.read(self._folder / "weights")
-            self._weights = weights = ModelWeights(contents.weights)
+            self._weights = weights = contents.model_weights()
             weights.trained, weights.rounded = tuple(contents.notes["trained"]), tuple(contents.notes["rounded"])
             weights.sizes = contents.notes["sizes"]
             _remove(self._folder, self._pid)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from qadmm.activations import installed
 from qadmm.distributed import is_sharded, reshard
 from qadmm.errors import QadmmError, listed
 from qadmm.model import model_weights, named_tensors
@@ -76,7 +77,7 @@ class Switch:
             weights |= {prefixes[one] + name: weight for name, weight in part.items()}
             trained |= {prefixes[one] + name for name in part.trained}
             rounded |= {prefixes[one] + name for name in part.rounded}
-        return model_weights(self.model, weights, trained=trained, rounded=rounded)
+        return model_weights(self.model, weights, trained=trained, rounded=rounded, activations=installed(self.model))
 
 
 def _unwrapped(optimizer: Any) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qadmm.activations import install
 from qadmm.distributed import assign, mesh_groups, reshard, together, world_size
 from qadmm.errors import require
 from qadmm.formats import packed_file
@@ -81,4 +82,7 @@ class QuantizerCallback(transformers.TrainerCallback):
         reshard(model)
         for name, tensor in named_tensors(model).items():
             assign(tensor, contents.value(name))
-        self.weights = model_weights(model, contents.weights, trained=self._switch.optimizers[0]._run.trained)
+        install(model, contents.activations)
+        run = self._switch.optimizers[0]._run
+        run.ranges.is_attached = False
+        self.weights = model_weights(model, contents.weights, trained=run.trained, activations=contents.activations)

@@ -6,6 +6,7 @@ from torch import nn
 
 from qadmm.model.naming import plain_modules
 from qadmm.weights import ModelWeights, QuantizedWeight
+from qadmm.weights.ranges import ActivationRange
 
 
 def model_weights(
@@ -14,11 +15,14 @@ def model_weights(
     *,
     trained: Collection[str] = (),
     rounded: Collection[str] = (),
+    activations: Mapping[str, ActivationRange] | None = None,
 ) -> ModelWeights:
     """Add to `weights` what their summary needs. Those that are neither `trained` nor `rounded` are calibrated."""
     result = ModelWeights(weights)
     result.trained = tuple(name for name in weights if name in trained)
     result.rounded = tuple(name for name in weights if name in rounded and name not in trained)
+    if activations:
+        result.activations = dict(activations)
     sizes: dict[int, tuple[str, int]] = {}
     for prefix, module in plain_modules(model):
         for attribute, parameter in module.named_parameters(recurse=False, remove_duplicate=False):

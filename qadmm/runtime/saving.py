@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from qadmm import activations
 from qadmm.calibration.capture.offloading import offloaded
 from qadmm.distributed import is_sharded, mesh_groups, refuse_sharded, reshard, together, whole
 from qadmm.errors import QadmmError, listed, require, unknown
@@ -27,7 +28,8 @@ Model = TypeVar("Model", bound=nn.Module)
 def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLike) -> None:
     """Write the codes and scales in `weights` and the model's other parameters and buffers to one file, atomically.
 
-    One model always gives the same bytes. Under FSDP2 all processes must call this, and the first one writes.
+    The ranges of quantized activations go with them. One model always gives the same bytes. Under FSDP2 all
+    processes must call this, and the first one writes.
 
     Args:
         model: The quantized model. Its packed weights are stored as their codes, even if `weights` is empty.
@@ -56,7 +58,7 @@ def save(model: nn.Module, weights: Mapping[str, QuantizedWeight], path: PathLik
 def load(
     model: Model, path: PathLike, *, packed: bool = False, exact: bool = False, kernel: str | None = None
 ) -> Model:
-    """Fill `model` from a file that `save` wrote. On any error the model is unchanged.
+    """Fill `model` from a file that `save` wrote. It then rounds its activations as the saved one did.
 
     Args:
         model: A model of the architecture that was saved. With `packed` it may be on the meta device.
@@ -70,7 +72,8 @@ def load(
         `model` itself.
 
     Raises:
-        QadmmError: If the file is missing, damaged, of a later version or of another architecture.
+        QadmmError: If the file is missing, damaged, of a later version or of another architecture. The model is
+            then unchanged.
 
     Example:
         >>> import tempfile, qadmm
@@ -89,11 +92,13 @@ def load(
         contents = packed_file.read(path)
         state = plain_state(model)
         check_architecture(state, contents, path)
+        activations.check_names(model, contents.activations)
         if not packed and any(tensor.is_meta for tensor in state.values()):
             raise QadmmError(
                 "The model is on the meta device. Pass packed=True, or call model.to_empty(device=...) first."
             )
         fill(model, contents, packed, exact, kernel)
+        activations.install(model, contents.activations)
     for prefix, module in plain_modules(model):
         if f"{prefix}_extra_state" in state:
             module.set_extra_state(contents.value(f"{prefix}_extra_state"))
@@ -150,7 +155,7 @@ def pack_model(
             codes[name], dtypes[name] = value.unpack(), value.packing.dtype
         else:
             tensors[name] = dequantized(gathering[name])
-    return PackedFile(codes, dtypes, tensors, aliases, notes or {})
+    return PackedFile(codes, dtypes, tensors, aliases, notes or {}, activations.ranges_of(model, weights))
 
 
 def check_architecture(state: Mapping[str, Tensor], contents: PackedFile, path: PathLike) -> None:

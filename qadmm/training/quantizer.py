@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from qadmm.activations import ActivationSpec, restoring
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
 from qadmm.training import base_optimizer
@@ -38,6 +39,8 @@ class ADMMQuantizer(Optimizer):
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         total_steps: How often `step` will be called.
         group_size: Inputs per scale, or "tensor" for one scale per weight. The default is one per output channel.
+        activations: A grid for the inputs of the quantized layers, or a mapping, as for `calibrate`. Hooks round
+            them from now on, and `step` learns their ranges.
         calibration: Batches. Training then starts from the layer-wise solution, and the weights change at once.
         method: "proximal", or from Huang et al. "admm-q", "admm-r", "admm-s", "pgd", "gd-proj" or "binary-connect".
         penalty: ρ. A number, a function of the run's progress from 0 to 1, or the name of a rule that adapts it for
@@ -86,6 +89,7 @@ class ADMMQuantizer(Optimizer):
         total_steps: int,
         *,
         group_size: GroupSize = None,
+        activations: ActivationSpec = None,
         calibration: Iterable[Any] | None = None,
         method: str | ProximalConstants = "proximal",
         penalty: Penalty | None = None,
@@ -121,7 +125,7 @@ class ADMMQuantizer(Optimizer):
             keep_zeros=keep_zeros,
             constants=constants or ProximalConstants(),
         )
-        self._begin(TrainingRun(model, optimizer, grid, group_size, options), calibration, synchronize)
+        self._begin(TrainingRun(model, optimizer, grid, group_size, options, activations), calibration, synchronize)
 
     # The base optimizer replaces these objects when it loads a state_dict, so they are looked up at each use.
     param_groups = _shared("param_groups")
@@ -152,6 +156,7 @@ class ADMMQuantizer(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.base_optimizer.zero_grad(set_to_none)
+        self._run.ranges.zero_grad()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the base optimizer. Which parameters are quantized does not change."""
@@ -183,7 +188,8 @@ class ADMMQuantizer(Optimizer):
         They stay exactly as they are if they are on the grid, and are rounded with a warning if not.
 
         Args:
-            batches: They refresh the BatchNorm statistics. With them, or under FSDP2, all processes must call this.
+            batches: They refresh the BatchNorm statistics, and with int8 activations give the ranges between the
+                convolutions. With them, or under FSDP2, all processes must call this.
 
         Returns:
             Each quantized parameter's codes and scales by name, for `qadmm.save`. Printing it gives a summary.
@@ -253,6 +259,7 @@ class ADMMQuantizer(Optimizer):
         self._swap.check_finite({layer: [] for layer in run.layers})
         run.connect(calibration is not None, synchronize)
         with ExitStack() as stack:
+            stack.enter_context(restoring(run.model, only_on_error=True))
             if calibration is not None or run.method.starts_on_grid:
                 stack.enter_context(self._swap.restoring(only_on_error=True, also=run.model.parameters()))
             if calibration is not None:

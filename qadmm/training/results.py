@@ -9,6 +9,7 @@ from qadmm.distributed import whole
 from qadmm.training.methods.base import Method
 from qadmm.training.methods.latent import LatentMethod
 from qadmm.training.stack import Stack
+from qadmm.training.start import rounded
 from qadmm.weights import QuantizedWeight
 from qadmm.weights.recovery import recover
 
@@ -67,6 +68,4 @@ def _kept(method: LatentMethod[Any], stack: Stack[Any], position: int) -> Quanti
 
 def _rounded_x(stack: Stack[Any], position: int) -> QuantizedWeight:
     layer = stack.layers[position]
-    values = whole(layer.parameter)
-    found = recover(values, layer.scheme, stack.part(position).scales)
-    return found or QuantizedWeight.nearest(values, stack.grid, layer.scheme.layout)
+    return rounded(whole(layer.parameter), layer.scheme, stack.part(position).scales)

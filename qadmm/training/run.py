@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from qadmm.activations import ActivationSpec, Places, installed
 from qadmm.distributed import Groups, agree, mesh_groups, replicas, reshard, share_from_first, whole, world_size
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec, Target, pruned_entries, select
@@ -17,10 +19,12 @@ from qadmm.training.edits import take_up_edits
 from qadmm.training.layer import Layer, follow, make_layers
 from qadmm.training.methods import make_method
 from qadmm.training.options import Options
+from qadmm.training.ranges import LearnedRanges
 from qadmm.training.results import Result, results
 from qadmm.training.stack import Stack, make_stacks
 from qadmm.training.state import State
 from qadmm.weights import GroupSize, QuantizedWeight
+from qadmm.weights.ranges import ActivationRange
 
 
 class TrainingRun:
@@ -29,7 +33,13 @@ class TrainingRun:
     """
 
     def __init__(
-        self, model: nn.Module, base: Optimizer, grid: GridSpec, group_size: GroupSize, options: Options
+        self,
+        model: nn.Module,
+        base: Optimizer,
+        grid: GridSpec,
+        group_size: GroupSize,
+        options: Options,
+        activations: ActivationSpec = None,
     ) -> None:
         self.model, self.base, self.options, self.method = model, base, options, make_method(options)
         self.label, self._selection = options.method, (grid, group_size)
@@ -43,7 +53,9 @@ class TrainingRun:
             replicas.refuse_unsupported(model)
             reshard(model)
         targets = select(model, grid, group_size)
-        self.layers = make_layers(targets, base)
+        places = Places.of(model, targets, activations)
+        self.layers = make_layers(places.narrow(targets), base)
+        self.ranges = LearnedRanges(model, places, options.total_steps, self.device)
         if options.keep_zeros is not None:  # refuse a grid without zero now, not at the first step
             pruned_entries(targets, options.keep_zeros, lambda target: torch.empty(0, device="meta"))
 
@@ -73,22 +85,34 @@ class TrainingRun:
 
     def begin(self, calibration: Iterable[Any] | None) -> None:
         """Make the state now if the start depends on it. The caller restores the model after a failure."""
+        ranges: Mapping[str, ActivationRange] = installed(self.model)
         if calibration is not None:
-            self.stacks, self.calibrated = start.start_from_calibration(
-                self.method, self.layers, self.model, calibration, self.peers()
+            self.stacks, weights = start.start_from_calibration(
+                self.method, self.layers, self.model, calibration, self.peers(), self.ranges.places
             )
-        elif self.method.starts_on_grid:
+            self.calibrated, ranges = set(weights.calibrated), weights.activations
+        self.begin_ranges(ranges)
+        if self.method.starts_on_grid and not self.started:
             self.stacks = self.new_stacks()
-        else:
+        if not self.started:
             return
         if self.synchronized and not self.mesh():
             self.share_start([None])
         self.method.place(self.stacks, 0)
         self.note_versions()
 
+    def begin_ranges(self, ranges: Mapping[str, ActivationRange]) -> None:
+        """Learn the activations' ranges from here on. All processes start at the first one's."""
+        self.ranges.start_at(ranges)
+        if self.ranges.places.grids:
+            self.ranges.share(self.peers())
+        self.ranges.attach()
+
     @torch.no_grad()
     def begin_at(self, weights: Mapping[str, QuantizedWeight], calibrated: Iterable[str]) -> None:
         """`begin` with a calibration that is done already. All processes must pass the same weights."""
+        self.begin_ranges(getattr(weights, "activations", {}))
+        weights = {layer.name: replace(weights[layer.name], grid=layer.scheme.grid) for layer in self.layers}
         self.stacks, self.calibrated = start.start_from_weights(self.method, self.layers, weights), set(calibrated)
         self.method.place(self.stacks, 0)
         self.note_versions()
@@ -133,6 +157,8 @@ class TrainingRun:
             self.trained.update(layer.name for layer in stack.layers)
         if stacks:
             self.method.after_step(stacks, self.steps)
+        if self.ranges.places.grids:
+            self.ranges.step(self.steps, self.peers(), self.device)
         self.steps += 1
         return loss
 
@@ -190,7 +216,8 @@ class TrainingRun:
 
     def describe(self, options: Options) -> dict[str, Any]:
         """The settings that processes must agree on."""
-        return options.describe() | {layer.name: list(layer.scheme.to_json().values()) for layer in self.layers}
+        schemes = {layer.name: list(layer.scheme.to_json().values()) for layer in self.layers}
+        return options.describe() | schemes | {"activations": self.ranges.places.describe()}
 
     def swapped_tensors(self, layers: Sequence[Layer]) -> list[Tensor]:
         """The model's tensors that change when the discrete weights go in. The layers' parameters come first."""

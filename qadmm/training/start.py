@@ -7,20 +7,22 @@ from typing import Any
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 
-from qadmm.calibration.model import calibrate_targets
+from qadmm.activations import Places
+from qadmm.calibration.model import calibrate_places
 from qadmm.distributed import Groups, assign, is_sharded, mesh_groups, replicas, share_from_first, together, whole
+from qadmm.grids import Scales
 from qadmm.model import pruned_entries
 from qadmm.training.layer import Layer
 from qadmm.training.methods.base import Method
 from qadmm.training.stack import Stack, make_stacks
 from qadmm.training.state import S
-from qadmm.weights import QuantizedWeight, Scheme
+from qadmm.weights import ModelWeights, QuantizedWeight, Scheme
 from qadmm.weights.recovery import recover
 
 
-def rounded(values: Tensor, scheme: Scheme) -> QuantizedWeight:
-    """The nearest weight on the grid. Values that are on it already stay as they are."""
-    found = None if is_fake(values) else recover(values, scheme)
+def rounded(values: Tensor, scheme: Scheme, hint: Scales | None = None) -> QuantizedWeight:
+    """The nearest weight on the grid. Values that are on it already stay as they are; `hint` helps to find them."""
+    found = None if is_fake(values) else recover(values, scheme, hint)
     return found or QuantizedWeight.nearest(values, scheme.grid, scheme.layout)
 
 
@@ -30,18 +32,20 @@ def start_from_rounding(method: Method[S], layers: Sequence[Layer], floats: Sequ
 
 
 def start_from_calibration(
-    method: Method[S], layers: Sequence[Layer], model: nn.Module, batches: Iterable[Any], peers: Groups
-) -> tuple[list[Stack[S]], set[str]]:
-    """Calibrate the model in place. Under FSDP2 every process gets the first one's result.
-
-    Also returns the names of the layers that were calibrated, and not just rounded.
-    """
+    method: Method[S], layers: Sequence[Layer], model: nn.Module, batches: Iterable[Any], peers: Groups, places: Places
+) -> tuple[list[Stack[S]], ModelWeights]:
+    """Calibrate the model in place. Under FSDP2 every process gets the first one's result."""
     floats = [layer.parameter.detach().clone() for layer in layers]
     mesh = mesh_groups(layer.parameter for layer in layers)
     with replicas.gathered(model) as copies, together(peers, layers[0].parameter.device):
         targets = [replace(layer.target, parameter=getattr(*layer.target.owners[0])) for layer in layers]
-        keep_zeros = method.options.keep_zeros
-        weights = calibrate_targets(model, batches, targets, keep_zeros=keep_zeros, refit_floats=True, progress=False)
+        options: dict[str, Any] = {
+            "keep_zeros": method.options.keep_zeros,
+            "refit_floats": True,
+            "progress": False,
+            "junctions": False,
+        }
+        weights = calibrate_places(model, batches, targets, replace(places, narrowed=frozenset()), **options)
     for weight in weights.values() if mesh else ():
         parts = weight.codes, weight.scales, weight.zero_points, weight.offsets
         share_from_first([part for part in parts if part is not None], mesh)
@@ -50,7 +54,7 @@ def start_from_calibration(
         share_from_first([copy], mesh)
         assign(parameter, copy)
     stacks = _start(method, layers, floats, lambda layer, x: method.start_calibrated(weights[layer.name], x))
-    return stacks, weights.keys() - weights.rounded
+    return stacks, weights
 
 
 def start_from_weights(

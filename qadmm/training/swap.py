@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qadmm import activations
 from qadmm.distributed import assign, local, reshard
 from qadmm.errors import listed
 from qadmm.model import check_finite, model_weights
 from qadmm.model.naming import unwrapped
 from qadmm.training.batch_norm import refresh_batch_norm_over
+from qadmm.training.final_ranges import finish_activations
 from qadmm.training.layer import Layer
 from qadmm.training.run import TrainingRun
 from qadmm.weights import ModelWeights
@@ -39,11 +41,14 @@ class Swap:
         saved = [tensor.detach().clone() for tensor in tensors]
         restore, outer = True, self.held
         self.held = outer or ([] if only_on_error else saved[: len(swapped)])
+        was_attached = run.ranges.is_attached
         try:
-            yield
+            with activations.restoring(run.model, only_on_error=only_on_error):
+                yield
             restore = not only_on_error
         finally:
             self.held = outer
+            run.ranges.is_attached = was_attached if restore else run.ranges.is_attached
             for tensor, old in zip(tensors, saved, strict=True) if restore else ():
                 assign(tensor, old)
             self.note_writes()
@@ -63,10 +68,13 @@ class Swap:
         for layer, result in found.items():
             assign(layer.parameter, result.weight.dequantize())
         self.note_writes()
-        if batches is not None:
+        if run.ranges.places.grids:
+            finish_activations(run, batches, warn)
+        elif batches is not None:
             refresh_batch_norm_over(run.model, batches, run.peers())
-        weights = {layer.name: result.weight for layer, result in found.items()}
-        return model_weights(run.model, weights, trained=run.trained, rounded=weights.keys() - run.calibrated)
+        weights = run.ranges.places.widen({layer.name: result.weight for layer, result in found.items()})
+        rounded, ranges = weights.keys() - run.calibrated, activations.installed(run.model)
+        return model_weights(run.model, weights, trained=run.trained, rounded=rounded, activations=ranges)
 
     def check_finite(self, tensors: dict[Layer, list[Tensor]]) -> None:
         """Check each layer's tensors, or without any its parameter. All processes raise together."""
@@ -104,6 +112,13 @@ class Swap:
                 f"{listed(off_grid, 3)} held values that are not on the grid and not the last step's, such as an "
                 "average or a checkpoint from outside quantized(). They were rounded, so validate the model again. To "
                 "keep a model exactly as validated, copy its state_dict inside `with optimizer.quantized():`.",
+                stacklevel=5,
+            )
+        elif replaced and run.ranges.zero_points:
+            warnings.warn(
+                "The model holds other weights than the last step's, but a state_dict has no activation ranges, so "
+                "these are the last step's. Validate the model again. To keep a model exactly as validated, call "
+                "qadmm.save inside `with optimizer.quantized() as weights:`.",
                 stacklevel=5,
             )
         elif 0 < run.steps < run.method.settled_at and not replaced:

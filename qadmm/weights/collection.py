@@ -8,6 +8,7 @@ from typing import Self
 
 from qadmm.errors import listed
 from qadmm.weights.quantized import QuantizedWeight
+from qadmm.weights.ranges import ActivationRange
 
 
 class ModelWeights(dict[str, QuantizedWeight]):
@@ -20,6 +21,8 @@ class ModelWeights(dict[str, QuantizedWeight]):
     """The parameters that were neither trained nor calibrated, but rounded to the nearest level."""
     sizes: Mapping[str, int] = MappingProxyType({})
     """The number of entries in each of the model's parameters, quantized or not. A tied one counts once."""
+    activations: Mapping[str, ActivationRange] = MappingProxyType({})
+    """The range of each layer's input, by the layer's name. Names with a colon are tensors between convolutions."""
 
     @property
     def calibrated(self) -> tuple[str, ...]:
@@ -56,7 +59,13 @@ class ModelWeights(dict[str, QuantizedWeight]):
             if kind != "float" or self.sizes:
                 count = sum(map(self._size, names))
                 lines.append(f"  {kind:<10} {shares[kind]:6.1%} {count:>14,}  {self._details(kind, names)}".rstrip())
-        return "\n".join(lines)
+        return "\n".join(lines + self._activation_lines())
+
+    def _activation_lines(self) -> list[str]:
+        grids = Counter(limits.grid.name for name, limits in self.activations.items() if ":" not in name)
+        line = "Quantized inputs of layers: " + listed(f"{count} {grid}" for grid, count in grids.most_common())
+        between = len(self.activations) - grids.total()
+        return [line + f"; {between} int8 tensors between convolutions" * bool(between)] * bool(grids)
 
     def _kinds(self) -> dict[str, Iterable[str]]:
         return {

@@ -39,10 +39,10 @@ class Inventory:
 
 
 class Variant:
-    """The model with other values for some tensors. Without any it is the float model."""
+    """The model with other values for some tensors, and perhaps with its activations rounded. At first it is float."""
 
-    def __init__(self, inventory: Inventory) -> None:
-        self.inventory = inventory
+    def __init__(self, inventory: Inventory, *, rounds_activations: bool = False) -> None:
+        self.inventory, self.rounds_activations = inventory, rounds_activations
         self.replacements: dict[int, Callable[[], Tensor]] = {}
         """What gives a tensor's values, by its id. They are computed when needed, so that only codes take memory."""
         self._recent: dict[int, Tensor] = {}

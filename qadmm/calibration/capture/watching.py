@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from qadmm.activations import round_activations
 from qadmm.calibration.capture.fused import FUSED
 from qadmm.calibration.capture.origins import Derivation, Notes, Origin
 from qadmm.calibration.capture.products import PRODUCTS
@@ -71,6 +72,8 @@ class Watcher(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", "").partition(".")[0], kwargs or {}
         if name in _DESCRIPTIONS:
             return func(*args, **kwargs)
+        if func is round_activations and not self.variant.rounds_activations:
+            return args[0]
         result = None
         if any(map(self._is_known, (*args, *kwargs.values()))):
             result = self._recognize(name, func, args, kwargs)

@@ -66,7 +66,7 @@ def export(
     with torch.no_grad():  # a half-precision file is exported in float32, from the same codes
         for key, weight in contents.weights.items():
             model.get_parameter(key).copy_(weight.dequantize())
-    export_onnx(model, contents.weights, (torch.zeros(2, *shape),), out, exact=exact)
+    export_onnx(model, contents.model_weights(), (torch.zeros(2, *shape),), out, exact=exact)
     say(f"Wrote {out} ({out.stat().st_size:,} bytes)")
 
 

@@ -13,7 +13,7 @@ import json
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +24,8 @@ from qadmm.errors import QadmmError, refuse_newer
 from qadmm.training.options import Options
 from qadmm.weights import Scheme
 
-VERSION = 3
+VERSION = 4
+"""The newest version. A run without quantized activations is written as version 3."""
 TENSOR_KEY = re.compile(r"admm(\d+)_(\w+)")
 GROUP_PREFIX = "admm_"
 
@@ -44,15 +45,18 @@ class Contents:
     """The layers that keep their zeros."""
     base_is_placeholder: bool = False
     """Whether the base optimizer's state was made only to show its keys. See `checkpoint.template`."""
+    ranges: dict[str, list[float]] | None = None
+    """The state of each learned activation range, if activations are quantized."""
 
 
-def signature(schemes: Sequence[Scheme], options: Options) -> int:
+def signature(schemes: Sequence[Scheme], options: Options, activations: Mapping[str, str]) -> int:
     """A number that changes with whatever gives the stored tensors their meaning."""
     parts: list[Any] = [options.method, int(options.rule is not None), int(options.inexactness is not None)]
     parts += ["compact"] if options.compact_state else []
     for scheme in schemes:
         layout = scheme.layout
         parts += [*scheme.grid.to_json().values(), *layout.shape, layout.axis, layout.blocks, layout.group_size]
+    parts += activations.values()
     return zlib.crc32(" ".join(map(str, parts)).encode())
 
 
@@ -70,14 +74,16 @@ def merge(base: Optimizer, parameters: Sequence[Tensor], contents: Contents) -> 
         if tensors:
             entry = state.setdefault(keys.get(id(parameters[index]), min(keys.values(), default=0)), {})
             entry |= {f"admm{index}_{name}": tensor for name, tensor in tensors.items()}
+    version = 3 if contents.ranges is None else VERSION
     record = {
-        "needs": f"a qadmm that reads version {VERSION}",  # earlier releases quote this in their error
+        "needs": f"a qadmm that reads version {version}",  # earlier releases quote this in their error
         "signature": contents.signature,
         "numbers": contents.numbers,
         "pruned": contents.pruned,
         "base_is_placeholder": contents.base_is_placeholder,
     }
-    values = contents.counters | {"version": VERSION, "signature": json.dumps(record)}
+    record |= {} if contents.ranges is None else {"ranges": contents.ranges}
+    values = contents.counters | {"version": version, "signature": json.dumps(record)}
     extra = {GROUP_PREFIX + name: value for name, value in values.items()}
     return packed | {"state": state, "param_groups": [group | extra for group in packed["param_groups"]]}
 
@@ -113,9 +119,8 @@ def split(packed: dict[str, Any]) -> tuple[dict[str, Any], Contents]:
 
 def _read_record(text: str, counters: dict[str, int], tensors: dict[int, dict[str, Tensor]]) -> Contents:
     record = json.loads(text)
-    return Contents(
-        record["signature"], counters, tensors, record["numbers"], record["pruned"], record["base_is_placeholder"]
-    )
+    fields = record["numbers"], record["pruned"], record["base_is_placeholder"], record.get("ranges")
+    return Contents(record["signature"], counters, tensors, *fields)
 
 
 def _read_softness(contents: Contents, version: int) -> None:

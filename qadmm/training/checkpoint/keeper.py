@@ -69,6 +69,8 @@ class Keeper:
         counters = {"step": run.steps, "started": int(run.started), "held": len(held)} | run.identity()
         contents = Contents(_signature(run, run.layers), counters, {layer.index: {} for layer in run.layers})
         contents.base_is_placeholder = self._placeholder is run.base.state
+        if run.ranges.places.grids:
+            contents.ranges = run.ranges.state(only_shared=bool(run.peers()))
         for layer in run.layers if states else ():
             self._write_layer(contents, layer, states[layer], receives=is_template and not run.steps)
         contents.tensors[0] |= run.own_tensors() | {f"held{index}": tensor for index, tensor in enumerate(held)}
@@ -87,6 +89,7 @@ class Keeper:
         run.check_identity(counters, own, layers)
         self._check_held(counters.get("held", 0), own, layers)
         states = {layer: self._read_layer(contents, layer) for layer in layers if counters["started"]}
+        run.ranges.check_state(contents.ranges or {})
         template.hide_keys(run.base)
         run.base.load_state_dict(plain)
         self._warn_of_selection(layers)
@@ -97,6 +100,9 @@ class Keeper:
         run.trained = {layer.name for layer in layers if layer.parameter.requires_grad and run.steps}
         self._placeholder = run.base.state if contents.base_is_placeholder else None
         run.restore_own(own)
+        if contents.ranges is not None:
+            run.ranges.load_state(contents.ranges)
+            run.ranges.attach()
         while run.steps and self._refitted:
             parameter, old, version = self._refitted.pop()
             if parameter._version == version:  # otherwise the model's part of the checkpoint was loaded since
@@ -159,8 +165,8 @@ class Keeper:
             layers = []
         if contents.signature != _signature(run, layers):
             raise QadmmError(
-                "This state_dict was saved with another model, grid, group_size, method, compact_state or kind of "
-                "penalty."
+                "This state_dict was saved with another model, grid, group_size, activations, method, compact_state or "
+                "kind of penalty."
             )
         return layers
 
@@ -201,7 +207,7 @@ class Keeper:
 
 
 def _signature(run: TrainingRun, layers: Sequence[Layer]) -> int:
-    return signature([layer.scheme for layer in layers], run.options)
+    return signature([layer.scheme for layer in layers], run.options, run.ranges.places.describe())
 
 
 def _stored_shape(slot: Slot, tensor: Tensor, layer: Layer) -> tuple[int, ...]:
