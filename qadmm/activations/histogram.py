@@ -40,8 +40,8 @@ class Histogram:
         if not values.isfinite().all() or not (values.abs() > 1e-30).any():
             return None
         # Gradients alone would ignore a rare, large value at which the output happens to be flat.
-        masses = sum(part[seen] / part.sum().clamp_min(1e-300) for part in (self._counts, self._importance))
-        return _search(values, masses, grid)
+        counts, importance = (part[seen] / part.sum().clamp_min(1e-300) for part in (self._counts, self._importance))
+        return _search(values, counts + importance, grid)
 
 
 def _values() -> Tensor:

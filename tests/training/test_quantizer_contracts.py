@@ -119,7 +119,7 @@ def test_a_foreign_state_dict_is_refused_and_changes_nothing():
     train(model, optimizer, range(3))
     before = copy.deepcopy(optimizer.state_dict())
     newer, short = copy.deepcopy(before), copy.deepcopy(before)
-    newer["param_groups"][0]["admm_version"] += 1
+    newer["param_groups"][0]["admm_version"] = 99
     del short["state"][0]["admm0_dual"]
     for packed, message in [
         (build(grid="ternary")[1].state_dict(), "another model, grid"),

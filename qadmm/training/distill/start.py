@@ -56,7 +56,7 @@ def shared(student: Student, weights: Mapping[str, QuantizedWeight]) -> ModelWei
         parts = {name: part.to(device, copy=True) for name, part in parts.items() if part is not None}
         share_from_first(parts.values(), student.peers)
         copies[target.name] = replace(weight, **parts)
-    kinds = {kind: getattr(weights, kind, ()) for kind in ("trained", "rounded")}
+    kinds: dict[str, Any] = {kind: getattr(weights, kind, ()) for kind in ("trained", "rounded")}
     return model_weights(student.model, copies, **kinds)
 
 
