@@ -14,7 +14,7 @@ from qadmm.activations.junctions import Junctions
 from qadmm.activations.places import is_convolution, named_layers
 from qadmm.activations.rounding import Fixed, Rounder, round_activations
 from qadmm.errors import QadmmError, listed
-from qadmm.weights.ranges import ActivationGrid, ActivationRange
+from qadmm.weights.ranges import ActivationGrid, ActivationRange, is_junction
 
 
 class _Running(threading.local):
@@ -206,10 +206,6 @@ def simulating(
                 junctions.rounders = {key: rounders.get(key, one) for key, one in junctions.rounders.items()}
                 junctions.repeats = True
         yield
-
-
-def is_junction(name: str) -> bool:
-    return ":" in name
 
 
 def token_axes(module: nn.Module | None) -> int:

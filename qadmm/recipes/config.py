@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, P
 from qadmm.errors import unknown
 from qadmm.model import Rule
 from qadmm.training.options import METHODS
+from qadmm.weights.ranges import as_activation_grid
 
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 """Lets one value stand for a list of one."""
@@ -43,6 +44,7 @@ class QuantizeConfig(Section):
     grid: str | dict[str, str | list[str | int]] = "binary"
     bits: PositiveFloat | None = None
     group_size: PositiveInt | Literal["tensor"] | None = None
+    activations: str | dict[str, str] | None = None
     method: str = "proximal"
     penalty: PositiveFloat | Annotated[list[PositiveFloat], Field(min_length=2, max_length=2)] | None = None
     dual_step: NonNegativeFloat | None = None
@@ -69,6 +71,9 @@ class QuantizeConfig(Section):
         for choice in [self.grids] if isinstance(self.grids, str) else self.grids.values():
             if choice is not None:
                 Rule.of(choice)
+        for name in self.activations.values() if isinstance(self.activations, dict) else [self.activations]:
+            if name not in (None, "float"):
+                as_activation_grid(name)
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         return self

@@ -8,6 +8,7 @@ from typing import Any
 from qadmm.errors import listed
 from qadmm.formats import packed_file
 from qadmm.recipes.terminal import table
+from qadmm.weights.ranges import describe_ranges
 
 
 def describe_file(path: Path) -> list[str]:
@@ -30,7 +31,7 @@ def describe_file(path: Path) -> list[str]:
     with suppress(KeyError, TypeError, ValueError, AttributeError):  # only the commands' files have these notes
         notes = contents.notes
         classifier = describe_inputs(notes["class_names"], notes["input_shape"], notes["inputs"])
-    return [*table(rows), "", *ties, *classifier, total]
+    return [*table(rows), "", *ties, *describe_ranges(contents.activations), *classifier, total]
 
 
 def describe_inputs(class_names: Sequence[str], shape: Sequence[int], preparation: Mapping[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from qadmm.model.batches import each_batch, input_device, read_batch
 from qadmm.training.batch_norm import refresh_batch_norm_over
 from qadmm.training.ranges import agreed
 from qadmm.training.run import TrainingRun
+from qadmm.weights.ranges import ActivationRange
 
 _MOST_BATCHES = 8  # to fit ranges to
 
@@ -33,9 +34,19 @@ def finish_activations(run: TrainingRun, batches: Iterable[Any] | None, warn: bo
         fitting.warn_of_missing(missing.keys() - ranges.keys())
     if rest is not None:
         refresh_batch_norm_over(model, (batch for part in (first, rest) for batch in part), groups)
-    if learned.has_junctions and (first or (learned.recent and not groups)):
-        inputs = _read(run, first) if first else [learned.recent.to(input_device(model))]  # type: ignore[union-attr]
-        install(model, installed(model) | agreed(fitting.fit_junctions(model, inputs), groups, run.device), ())
+    if learned.has_junctions:
+        install(model, installed(model) | _junctions(run, first), ())
+
+
+def _junctions(run: TrainingRun, batches: list[Any]) -> dict[str, ActivationRange]:
+    learned, groups = run.ranges, run.peers()
+    if batches:
+        return agreed(fitting.fit_junctions(run.model, _read(run, batches)), groups, run.device)
+    if learned.first_junctions and not run.steps:
+        return dict(learned.first_junctions)
+    if learned.recent is None or groups:  # each process has seen other inputs
+        return {}
+    return fitting.fit_junctions(run.model, [learned.recent.to(input_device(run.model))])
 
 
 def _read(run: TrainingRun, batches: Iterable[Any]) -> Iterable[Inputs]:

@@ -44,6 +44,8 @@ class LearnedRanges:
         self._rates = self._moments.new_tensor([2 / max(math.log2(grid.levels), 2) for grid in self._grids.values()])
         self.recent: Inputs | None = None
         """The model's latest inputs, to which the junctions are fitted where no batches are given."""
+        self.first_junctions: Mapping[str, ActivationRange] = {}
+        """Those of a calibrated start, which hold until the first step."""
         self.has_junctions = hooks.has_junctions(model, places.grids)
         self.is_attached = False
 

@@ -19,12 +19,12 @@ from qadmm.training.edits import take_up_edits
 from qadmm.training.layer import Layer, follow, make_layers
 from qadmm.training.methods import make_method
 from qadmm.training.options import Options
-from qadmm.training.ranges import LearnedRanges
+from qadmm.training.ranges import LearnedRanges, agreed
 from qadmm.training.results import Result, results
 from qadmm.training.stack import Stack, make_stacks
 from qadmm.training.state import State
 from qadmm.weights import GroupSize, QuantizedWeight
-from qadmm.weights.ranges import ActivationRange
+from qadmm.weights.ranges import ActivationRange, is_junction
 
 
 class TrainingRun:
@@ -106,6 +106,8 @@ class TrainingRun:
         self.ranges.start_at(ranges)
         if self.ranges.places.grids:
             self.ranges.share(self.peers())
+            junctions = {name: limits for name, limits in ranges.items() if is_junction(name)}
+            self.ranges.first_junctions = agreed(junctions, self.peers(), self.device)
         self.ranges.attach()
 
     @torch.no_grad()

@@ -43,7 +43,6 @@ def start_from_calibration(
             "keep_zeros": method.options.keep_zeros,
             "refit_floats": True,
             "progress": False,
-            "junctions": False,
         }
         weights = calibrate_places(model, batches, targets, replace(places, narrowed=frozenset()), **options)
     for weight in weights.values() if mesh else ():

@@ -8,7 +8,7 @@ from typing import Self
 
 from qadmm.errors import listed
 from qadmm.weights.quantized import QuantizedWeight
-from qadmm.weights.ranges import ActivationRange
+from qadmm.weights.ranges import ActivationRange, describe_ranges
 
 
 class ModelWeights(dict[str, QuantizedWeight]):
@@ -59,13 +59,7 @@ class ModelWeights(dict[str, QuantizedWeight]):
             if kind != "float" or self.sizes:
                 count = sum(map(self._size, names))
                 lines.append(f"  {kind:<10} {shares[kind]:6.1%} {count:>14,}  {self._details(kind, names)}".rstrip())
-        return "\n".join(lines + self._activation_lines())
-
-    def _activation_lines(self) -> list[str]:
-        grids = Counter(limits.grid.name for name, limits in self.activations.items() if ":" not in name)
-        line = "Quantized inputs of layers: " + listed(f"{count} {grid}" for grid, count in grids.most_common())
-        between = len(self.activations) - grids.total()
-        return [line + f"; {between} int8 tensors between convolutions" * bool(between)] * bool(grids)
+        return "\n".join(lines + describe_ranges(self.activations))
 
     def _kinds(self) -> dict[str, Iterable[str]]:
         return {

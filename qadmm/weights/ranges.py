@@ -1,10 +1,12 @@
 """The grids of activations, and the range that places one over a tensor's values."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qadmm.errors import QadmmError, unknown
+from qadmm.errors import QadmmError, listed, unknown
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,19 @@ class ActivationRange:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ActivationRange":
         return cls(as_activation_grid(fields["grid"]), float(fields["scale"]), float(fields["zero_point"]))
+
+
+def is_junction(name: str) -> bool:
+    """Whether a range's name is that of a tensor between convolutions, and not of a layer."""
+    return ":" in name
+
+
+def describe_ranges(ranges: Mapping[str, ActivationRange]) -> list[str]:
+    """A line for a summary, if there are any."""
+    grids = Counter(limits.grid.name for name, limits in ranges.items() if not is_junction(name))
+    line = "Layers with quantized inputs: " + listed(f"{count} {grid}" for grid, count in grids.most_common())
+    between = len(ranges) - grids.total()
+    return [line + f". Tensors between convolutions: {between} int8" * bool(between)] * bool(grids)
 
 
 def zero_points(grid: ActivationGrid) -> list[float]:

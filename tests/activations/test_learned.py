@@ -123,9 +123,9 @@ def test_finalize_fits_or_names_the_layers_without_a_range():
 
 
 def test_training_starts_at_the_ranges_of_a_calibrated_model():
-    model = small_mlp()
-    start = qadmm.calibrate(model, [batch(model, 0)], "int4", activations="int4", progress=False)
-    assert quantizer(model).finalize().activations == start.activations
+    model = Residual()
+    start = qadmm.calibrate(model, images(), "int4", activations="int8", progress=False)
+    assert quantizer(model, activations="int8").finalize().activations == start.activations
 
 
 def test_loss_scaling_checkpointing_and_compiling_learn_the_same_ranges():

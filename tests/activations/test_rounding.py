@@ -47,6 +47,14 @@ def test_other_dtypes_are_kept_and_rounded_as_finely(dtype):
     assert torch.equal(Fixed(limits)(x), plain_rounding(x.float(), limits).to(dtype))
 
 
+def test_few_levels_in_bfloat16_have_the_gradients_of_float32():
+    x, scale = torch.randn(20_000).bfloat16(), torch.tensor(0.25, requires_grad=True)
+    found, expected = (
+        torch.autograd.grad((to_range(one, scale, (-8, 7)).float() - x).square().sum(), scale) for one in (x, x.float())
+    )
+    torch.testing.assert_close(found, expected, rtol=0.03, atol=0)
+
+
 def test_a_dynamic_range_serves_each_token():
     x = (torch.randn(4, 7, 64) * torch.logspace(-4, 4, 7)[:, None]).requires_grad_()
     with torch.no_grad():

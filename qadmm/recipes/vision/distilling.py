@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from qadmm.errors import QadmmError
 from qadmm.model import select
 from qadmm.recipes.loop import Loop
-from qadmm.recipes.quantizing import rounded_copy
 from qadmm.recipes.terminal import say
 from qadmm.recipes.vision.datasets import Dataset
 from qadmm.recipes.vision.experiment import Experiment
@@ -31,6 +30,8 @@ class DistillingExperiment(Experiment):
             raise QadmmError("Distillation needs a trained model to learn from. Give --pretrain-epochs.")
         if not self._steps:
             raise QadmmError("--distill needs at least one step. To calibrate only, give --epochs 0 without it.")
+        if self._activations:
+            raise QadmmError("--distill does not take --activations.")
         self._introduce()
         if self.saved is None or self.saved.phase != _PHASE:
             self.pretrain()
@@ -41,7 +42,7 @@ class DistillingExperiment(Experiment):
         teacher = self.setup.new_model()
         teacher.load_state_dict(self.model.state_dict())
         weights = self._distill()
-        rounded = rounded_copy(self.config.quantize, self._grid(), teacher)
+        rounded = self._rounded(teacher)
         of_rounding = compare(rounded, teacher, self.data, self.hardware)
         self.record["distillation"] = {
             **compare(self.model, teacher, self.data, self.hardware),

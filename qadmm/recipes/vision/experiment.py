@@ -12,6 +12,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from qadmm.activations import ActivationSpec
 from qadmm.distributed import agree
 from qadmm.errors import QadmmError
 from qadmm.formats import packed_file
@@ -22,7 +23,7 @@ from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.loop import Loop
 from qadmm.recipes.output import Output
 from qadmm.recipes.progress import Checkpoint
-from qadmm.recipes.quantizing import make_plan, make_quantizer, rounded_copy
+from qadmm.recipes.quantizing import activations_for, make_plan, make_quantizer, rounded_copy
 from qadmm.recipes.terminal import say, warn
 from qadmm.recipes.vision import checks, report, setup
 from qadmm.recipes.vision.config import Config
@@ -36,7 +37,7 @@ from qadmm.weights import ModelWeights
 CHECKPOINT_SECONDS = 60
 """A checkpoint is written at the end of each epoch, and this often within one."""
 
-_HEAD_IMAGES, _PLAN_IMAGES = 8192, 256
+_HEAD_IMAGES, _PLAN_IMAGES, _RANGE_IMAGES = 8192, 256, 256
 
 
 class Experiment:
@@ -71,13 +72,15 @@ class Experiment:
             self._prepare_quantizing()
             if self.pretrained and settings.calibration_images:
                 calibration = list(self.data.sample(settings.calibration_images, self.hardware.device))
-        optimizer = make_quantizer(settings, self._grid(), self.training, self.model, self.training.base, calibration)
+        grids = self._grid(), self._activations
+        optimizer = make_quantizer(settings, *grids, self.training, self.model, self.training.base, calibration)
         if calibration:
             calibration.clear()  # frees the images
             with optimizer.quantized():
                 self._note("calibrated", self.model)
         self._train(self.training, optimizer)
-        self._finish(optimizer.finalize(self._refresh_batches() if self.training.total_steps else None))
+        refreshes = self.training.total_steps or (self._activations and calibration is None)
+        self._finish(optimizer.finalize(self._refresh_batches() if refreshes else None))
 
     def pretrain(self) -> None:
         if self.config.model.new_head and self.saved is None:
@@ -103,7 +106,8 @@ class Experiment:
             trial = copy.deepcopy(self.model)  # some methods round the weights at once
             batches = self.data.sample(2, self.hardware.device)
             grid = make_plan(settings, trial, batches, self.hardware) if settings.bits else settings.grids
-            make_quantizer(settings, grid, self.training, trial, torch.optim.SGD(trial.parameters()), None)
+            base = torch.optim.SGD(trial.parameters())
+            make_quantizer(settings, grid, self._activations, self.training, trial, base, None)
         elif needs_weights and not self.config.model.checkpoint and not setup.brings_weights(self.setup, self.model):
             raise QadmmError(
                 f"qadmm finetune needs --checkpoint, as {self.config.model.name} gives random weights. "
@@ -122,7 +126,7 @@ class Experiment:
             say("", *str(plan).split("\n"), "")
         if not is_scored:
             return
-        rounded = rounded_copy(settings, self._grid(), self.model)
+        rounded = self._rounded(self.model)
         if batches := self._refresh_batches():  # as the trained model gets
             refresh_batch_norm(rounded, batches)
         self._note("rounded", rounded)
@@ -130,6 +134,14 @@ class Experiment:
     def _grid(self) -> GridSpec:
         planned = self.record.get("plan")
         return (QuantizeConfig(**tomllib.loads(planned)["quantize"]) if planned else self.config.quantize).grids
+
+    @functools.cached_property
+    def _activations(self) -> ActivationSpec:
+        return activations_for(self.config.quantize, self.model, self.data.sample(2, self.hardware.device))
+
+    def _rounded(self, model: nn.Module) -> nn.Module:
+        batches = self.data.sample(_RANGE_IMAGES, self.hardware.device)
+        return rounded_copy(self.config.quantize, self._grid(), self._activations, model, batches)
 
     def _refresh_batches(self) -> Any:
         count = self.config.quantize.refresh_images

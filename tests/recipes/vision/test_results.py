@@ -30,24 +30,6 @@ def _inputs(_own_folder):
     torch.save(mlp([8], 192, 3).state_dict(), "c.pt")
 
 
-@pytest.fixture
-def interrupt(monkeypatch):
-    """Runs a command into the folder `o`, and stops it after its first epoch of quantized training."""
-    save = Checkpoint.save
-
-    def save_and_stop(state, path):
-        save(state, path)
-        if state.step and state.phase == "quantized training":
-            raise OSError("stopped")
-
-    def interrupt(*command):
-        with monkeypatch.context() as patch:
-            patch.setattr(Checkpoint, "save", save_and_stop)
-            assert "stopped" in error(*command, "--out", "o")
-
-    return interrupt
-
-
 def test_overlapping_runs_get_their_own_folders():
     with open_output(None, "finetune", resume=False, overwrite=False) as first:
         run(*FINETUNE, *NO_TRAINING)
