@@ -1,7 +1,8 @@
 """Chooses a weight's storage, by trying out the kernels that offer to run it.
 
-A kernel's speed depends on the CPU, the threads and the build: torch's int4 kernel beats float with AVX-512 and is
-tens of times slower on Windows. So each shape is timed once in a process, and a wrong result rules a kernel out.
+Kernels round differently, so a close race between them would make a model's outputs differ from run to run. They are
+therefore taken in a fixed order, and a trial only rules out one that is wrong or far slower than another: torch's int4
+kernel, for one, is tens of times slower on Windows. Each shape is tried once in a process.
 """
 
 import time
@@ -17,6 +18,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from qadmm.grids import Binary, Int, Scales
 from qadmm.runtime.bags import LARGEST_BIAS, BagRowStorage
 from qadmm.runtime.kernels import KERNELS, Kernel, Policy, Request
+from qadmm.runtime.lookup import LookupStorage
 from qadmm.runtime.storage import BitStorage, Parts, PlainStorage, Storage, digit_bits, round_up
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
@@ -28,10 +30,11 @@ _SMALL, _SIDE = 1 << 17, 512  # fewer weights than this are tried as a square wi
 _ROWS = {1: 2, 16: 1, 64: 1}  # the rows of inputs that are timed, and how much each counts
 _REPEATS, _SECONDS = (4, 25), 0.02  # a timing is the best of so many rounds: more while they take less than this
 _HOPELESS = 4  # a kernel that takes this many times as long as the best is timed no further
-_PLAIN_HANDICAP = 1.25  # dequantizing must be this much faster than a kernel
+_MARGIN = 2.5  # a kernel loses its place in the order only to one that is this many times as fast
 _TOLERANCE = 0.02  # of a kernel's relative error. Rounding causes less than 0.01, and a wrong layout about 1
 
 _Label = tuple[type[Kernel], int]
+_Product = Callable[[torch.Tensor], torch.Tensor]
 _RANKINGS: dict[tuple[Request, int], list[_Label]] = {}
 
 
@@ -88,14 +91,24 @@ def _why_no_offer(request: Request) -> str:
 
 
 def _offers(request: Request) -> dict[_Label, Kernel]:
-    policy = request.policy
+    """In the order of preference."""
+    policy, order = request.policy, _order(request)
     return {
         (kernel, offer.bits): offer
-        for kernel in KERNELS
+        for kernel in sorted(KERNELS, key=lambda kernel: order.index(kernel.name))
         if kernel.device_type == request.device.type and policy.use in kernel.uses
         if policy.kernel in (None, kernel.name)
         for offer in kernel.offers(request)
     }
+
+
+def _order(request: Request) -> tuple[str, ...]:
+    """The kernels' names, with the one first that is usually fastest. A tie goes to FBGEMM's, which rounds nothing."""
+    layout = request.scheme.layout
+    gains_from_avx512 = not request.policy.lean and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if request.high - request.low < 16 and (layout.group < layout.inputs or gains_from_avx512):
+        return "onnxruntime", "torch", "fbgemm"
+    return "onnxruntime", "fbgemm", "torch"
 
 
 def _plain(request: Request, reason: str) -> PlainStorage:
@@ -103,6 +116,8 @@ def _plain(request: Request, reason: str) -> PlainStorage:
     grid, on_cpu = request.scheme.grid, request.device.type == "cpu"
     bits = digit_bits(request.low, request.high, grid.code_stride, (1, 2, 4, 8) if on_cpu else tuple(range(1, 9)))
     fields = request.scheme, request.dtype, request.low, grid.code_stride
+    if on_cpu and bits and LookupStorage.suits(request.scheme, request.dtype, bits):
+        return LookupStorage(*fields, bits, reason)
     if on_cpu and bits and grid.affine is not None and abs(request.low) <= LARGEST_BIAS and _bags_dequantize_faster():
         return BagRowStorage(*fields, bits, reason)
     return BitStorage(*fields, bits, reason)
@@ -128,7 +143,7 @@ def _bags_dequantize_faster() -> bool:
 
 
 def _ranking(weight: QuantizedWeight, request: Request) -> list[_Label]:
-    """The kernels that compute a sample of the weight rightly and beat dequantizing, the fastest first."""
+    """The kernels that compute a sample of the weight rightly and are not far too slow, the best first."""
     layout = _sample_layout(request)
     request = replace(request, scheme=Scheme(weight.grid, layout))
     key = request, torch.get_num_threads()
@@ -162,8 +177,8 @@ def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
     inputs = torch.randn(max(_ROWS), sample.layout.inputs, generator=torch.Generator().manual_seed(0))
     inputs = inputs.to(request.device, torch.float32)
     plain = _product(replace(_plain(request, ""), dtype=torch.float32), sample, request.device)
-    expected, offers, products = plain(inputs[:8]), _offers(request), {}
-    for label, kernel in offers.items():
+    expected, products = plain(inputs[:8]), {}
+    for label, kernel in _offers(request).items():
         try:
             product = _product(kernel, sample, request.device)
             if (product(inputs[:8]) - expected).norm() <= _TOLERANCE * expected.norm():
@@ -172,18 +187,32 @@ def _try_out(sample: QuantizedWeight, request: Request) -> list[_Label]:
             continue
     if request.device.type != "cpu" or (request.policy.kernel is not None and len(products) < 2):
         return list(products)
-    costs = _costs([*products.values(), plain], inputs)
-    limit = costs.pop() * _PLAIN_HANDICAP if request.policy.kernel is None else torch.inf
-    scores = {label: cost * offers[label].handicap for label, cost in zip(products, costs, strict=False)}
-    return sorted((label for label in scores if scores[label] <= limit), key=scores.__getitem__)
+    runs = dict[_Label | None, _Product](products.items())
+    if request.policy.kernel is None:
+        runs[None] = plain
+    ranking = _in_order(runs, inputs)
+    # A busy moment can spoil a timing, so a break with the order must show twice.
+    return ranking if ranking[:1] == list(products)[:1] else _in_order(runs, inputs)
 
 
-def _product(storage: Storage, weight: QuantizedWeight, device: torch.device) -> Callable[[torch.Tensor], torch.Tensor]:
+def _in_order(runs: dict[_Label | None, _Product], inputs: torch.Tensor) -> list[_Label]:
+    """The kernels in their given order, with those moved back that are far slower than a later one.
+
+    None stands for dequantizing, and the list ends there.
+    """
+    costs, ranking = dict(zip(runs, _costs(list(runs.values()), inputs), strict=True)), []
+    while costs and (label := next(key for key, cost in costs.items() if cost <= _MARGIN * min(costs.values()))):
+        ranking.append(label)
+        del costs[label]
+    return ranking
+
+
+def _product(storage: Storage, weight: QuantizedWeight, device: torch.device) -> _Product:
     parts = storage.deliver(storage.pack(weight), device)
     return partial(storage.multiply, parts, channels=range(storage.channels), bias=None)
 
 
-def _costs(products: Sequence[Callable[[torch.Tensor], torch.Tensor]], inputs: torch.Tensor) -> list[float]:
+def _costs(products: Sequence[_Product], inputs: torch.Tensor) -> list[float]:
     """The weighted sum, over the numbers of rows, of each product's time divided by the best one's."""
     costs, ratios = [0.0] * len(products), [1.0] * len(products)
     for rows, share in _ROWS.items():

@@ -18,6 +18,7 @@ from qadmm.grids import BLOCK_NAMES, GRID_NAMES, as_grid
 from qadmm.runtime import choice, packed_layers
 from qadmm.runtime.bags import BagRowStorage
 from qadmm.runtime.kernels import KERNEL_NAMES, BagKernel, Int4Kernel, Policy, Request, nbits, session
+from qadmm.runtime.lookup import LookupStorage
 from qadmm.runtime.storage import BitStorage, digit_bits
 from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import error, finalized, pair
@@ -146,7 +147,7 @@ def spoil(monkeypatch, kernel, how):
     def multiply(*arguments, **keywords):
         if how == "missing":
             raise AttributeError("no such operator")
-        time.sleep(0.03 if how == "slow" else 0)
+        time.sleep(0.02 if how == "slow" else 0)
         return original(*arguments, **keywords) * (1.1 if how == "wrong" else 1)
 
     monkeypatch.setattr(kernel, "multiply", multiply)
@@ -156,11 +157,41 @@ def spoil(monkeypatch, kernel, how):
 def test_a_kernel_that_is_slow_wrong_or_missing_is_passed_over(path, monkeypatch, untimed, how):
     chosen(path)
     choice._RANKINGS.clear()
-    spoil(monkeypatch, Int4Kernel, how)
-    assert chosen(path).kernel == "fbgemm"
-    choice._RANKINGS.clear()
     spoil(monkeypatch, BagKernel, how)
+    assert chosen(path).kernel != "fbgemm"
+    choice._RANKINGS.clear()
+    spoil(monkeypatch, Int4Kernel, how)
     assert chosen(path).reason == "no kernel is both right and faster on this machine"
+
+
+@pytest.mark.parametrize(
+    ("timings", "kernel"),
+    [
+        ([[2, 1, 1]], "fbgemm"),
+        ([[1, 2, 2]], "fbgemm"),
+        ([[9, 1, 1], [1, 1, 1]], "fbgemm"),
+        ([[9, 2, 1], [9, 2, 1]], "torch"),
+        ([[9, 9, 1], [9, 9, 1]], None),
+    ],
+)
+def test_only_a_wide_and_repeated_gap_changes_the_choice(path, monkeypatch, untimed, timings, kernel):
+    """The costs are those of FBGEMM's kernel, torch's and dequantizing."""
+    left = iter(timings)
+    monkeypatch.setattr(choice, "_costs", lambda *_: next(left))
+    assert chosen(path).kernel == kernel
+
+
+@pytest.mark.parametrize("grid", GRIDS, ids=str)
+def test_a_small_convolution_is_looked_up_exactly(grid):
+    for shape, group_size in (((5, 3, 3, 3), None), ((4, 8, 2), "tensor")):
+        layout = Layout(shape, 0, group_size if as_grid(grid).scaled else "tensor")
+        weight = QuantizedWeight.nearest(torch.randn(shape) / 20, as_grid(grid), layout)
+        storage, parts = choice.pack(weight, torch.float32, Policy("not a linear layer"), torch.device("cpu"))
+        assert isinstance(storage, LookupStorage) == (storage.bits is not None)
+        assert torch.equal(storage.unpack(parts).codes, weight.codes)
+        assert torch.equal(storage.whole(parts), weight.dequantize())
+        whole = torch.func.grad(lambda x: (x * storage.whole(parts)).sum())(torch.ones(shape))  # noqa: B023
+        assert torch.equal(whole, weight.dequantize())
 
 
 def test_a_shape_is_timed_once_and_leaves_the_random_state_alone(path, monkeypatch, untimed):
@@ -207,6 +238,8 @@ def test_onnxruntime_shares_many_rows_among_threads(path, monkeypatch):
 def test_onnxruntime_counts_its_memory_and_frees_it(path):
     _, packed = pair(lambda: nn.Linear(512, 64), path, "int4", 64, kernel="onnxruntime")
     assert packed.weight.nbytes == 64 * 512 // 2 + 12 * 64 * 8 + 8
+    _, by_channel = pair(lambda: nn.Linear(512, 64), path, "int4", kernel="onnxruntime")
+    assert by_channel.weight.nbytes == 64 * 512 // 2 + 12 * 64 * 2 + 4 * 64 + 8
     key = int(packed.weight.parts["codes"])
     del packed
     gc.collect()

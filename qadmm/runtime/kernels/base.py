@@ -56,12 +56,7 @@ class Kernel(Storage, ABC):
     @classmethod
     @abstractmethod
     def offers(cls, request: Request) -> Sequence["Kernel"]:
-        """The ways in which this kernel can hold the weight. They are tried out before one is taken."""
-
-    @property
-    def handicap(self) -> float:
-        """A factor on its measured time, so that a near tie goes to the kernel that rounds less or is smaller."""
-        return 1.0
+        """The ways in which this kernel can hold the weight, the smallest first. Each is tried before it is taken."""
 
     def takes(self, weight: QuantizedWeight) -> bool:
         """Whether it can hold these very scales."""
@@ -79,10 +74,6 @@ class PaddedKernel(Kernel, ABC):
 
     shift: int
     width: int
-
-    @property
-    def handicap(self) -> float:
-        return 1.1
 
     def _pad(self, matrix: Tensor) -> Tensor:
         """Fill up each group of a [rows, inputs] matrix with zeros."""

@@ -17,7 +17,7 @@ from qadmm.grids import Scales
 from qadmm.runtime.kernels.base import Kernel, Request, Use, group_sums
 from qadmm.runtime.kernels.session import Session, libraries
 from qadmm.runtime.storage import Parts, Rows, pack_neighbours, pick, round_up, to_digits
-from qadmm.weights import QuantizedWeight
+from qadmm.weights import Layout, QuantizedWeight
 
 _SMALLEST_WEIGHT = 1 << 17  # a session takes 20 kB, which for fewer weights would be a third of their size
 _WIDEST_SLAB = 2048  # inputs in a session. Reading its codes back takes a product with as many rows
@@ -55,14 +55,9 @@ class NBitsKernel(Kernel):
         found = [
             cls(request.scheme, request.dtype, bits, shift, block)
             for bits in widths
-            if (shift := shifts[bits]) is not None and (block := onnxruntime_block(layout, bits))
+            if (shift := shifts[bits]) is not None and (block := _block(layout, bits))
         ]
         return found if found and libraries() else []
-
-    @property
-    def handicap(self) -> float:
-        """It rounds, and 2-bit codes that are held in 4 bits take twice the memory."""
-        return 1.6 if self.bits == 4 and self.scheme.grid.code_bits < 3 else 1.1
 
     def takes(self, weight: QuantizedWeight) -> bool:
         sizes = affine_scales(weight).scale.abs()
@@ -133,6 +128,14 @@ class NBitsKernel(Kernel):
         return product if bias is None else product.add_(bias)
 
     multiply_batches = multiply
+
+
+def _block(layout: Layout, bits: int) -> int | None:
+    """Long groups take blocks of 256 where that saves memory. A block costs 12 bytes beside its codes."""
+    block = onnxruntime_block(layout, bits)
+    if block is None or bits == 2 or (layout.group < layout.inputs and layout.group % 256):
+        return block
+    return min(block, 256, key=lambda size: -(-layout.inputs // size) * (size * bits // 8 + 12))
 
 
 def _handle(slabs: _Slabs) -> Tensor:
