@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from qadmm.activations import ranges_of
 from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, require
 from qadmm.files import PathLike
@@ -26,7 +27,9 @@ def export_onnx(
 ) -> None:
     """Write the model in eval mode as standard ONNX, with the codes in `weights` as 2, 4 or 8-bit initializers.
 
-    onnxruntime runs the linear layers on its low-bit kernels, which round activations to int8.
+    onnxruntime runs the linear layers on its low-bit kernels, which round activations to int8. After
+    `activations="int8"` it runs convolutions, additions and pooling on integer kernels too, with BatchNorm folded in.
+    If activations are quantized, a warning names the layers that still compute in float, and says why.
 
     Args:
         model: The quantized model, which is left as it is.
@@ -34,7 +37,8 @@ def export_onnx(
         example: A tuple of the model's arguments, a mapping of keyword arguments, `qadmm.Inputs`, or one tensor.
         path: The file to write, atomically.
         dynamic_axes: The input axes whose size may vary, by default the batch. A list has one for each input tensor.
-        exact: Have onnxruntime turn the weights into floats when it opens the file, and run as a float model does.
+        exact: Have onnxruntime turn the weights into floats when it opens the file, and compute in float as the
+            model does, with its rounding of activations.
 
     Raises:
         QadmmError: If the model no longer matches `weights`, fails on the example or fixes a dynamic axis, if neither
@@ -63,8 +67,19 @@ def export_onnx(
     check_on_grid(tensors, weights)
     check_finite((name, tensor) for name, tensor in tensors.items() if isinstance(tensor, nn.Parameter))
     initializers.check_low_bit(weights)
-    traced, placeholders = tracing.trace(model, list(weights), example, dynamic_axes)
-    if unused := [name for name in weights if name not in placeholders]:
+    ranges = ranges_of(model, weights)
+    traced = tracing.trace(model, list(weights), ranges, example, dynamic_axes)
+    if unused := [name for name in weights if name not in traced.weights]:
         warnings.warn(f"The file leaves out {listed(unused)}, which the model does not use in eval mode.", stacklevel=2)
-    lowering.lower(traced, {name: (weights[name], value) for name, value in placeholders.items()}, exact)
-    writing.write(traced, path)
+    in_float = lowering.lower(traced, weights, exact)
+    writing.write(traced.model, path)
+    if ranges and in_float:
+        warnings.warn(_not_on_integer_kernels(in_float), stacklevel=2)
+
+
+def _not_on_integer_kernels(reasons: Mapping[str, str]) -> str:
+    lines = [
+        f"  {listed(name for name in reasons if reasons[name] == reason)}: {reason}."
+        for reason in dict.fromkeys(reasons.values())
+    ]
+    return "\n".join(["The file is right, but these layers will compute in float, not on integer kernels:", *lines])

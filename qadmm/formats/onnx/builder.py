@@ -35,11 +35,14 @@ class Builder:
         self._graph.register_initializer(value)
         return value
 
+    def array(self, values: np.ndarray, dtype: ir.DataType) -> ir.Value:
+        return self.initializer(f"_q{next(self._numbers)}", values, dtype)
+
     def constant(self, values: Any, dtype: ir.DataType = ir.DataType.INT64) -> ir.Value:
         """A number or a short list, stored once however often it is asked for."""
         key = (repr(values), dtype.name)
         if key not in self._constants:
-            self._constants[key] = self.initializer(f"_q{next(self._numbers)}", np.array(values), dtype)
+            self._constants[key] = self.array(np.array(values), dtype)
         return self._constants[key]
 
     def repeat(self, values: ir.Value, times: int, length: int, axis: int) -> ir.Value:

@@ -88,6 +88,14 @@ class StoredWeight:
 
     def channels(self, rows: ir.Value | None) -> ir.Value:
         """The float [channels, inputs] matrix, or only these rows of it."""
+        build = self._build
+        values = build.op("Mul", self.levels(rows), self._spread(self._read(self._scales, FLOAT, rows, FLOAT)))
+        if self._offsets is None:
+            return values
+        return build.op("Add", values, self._spread(self._read(self._offsets, FLOAT, rows, FLOAT)))
+
+    def levels(self, rows: ir.Value | None) -> ir.Value:
+        """The same before the scales and offsets are applied."""
         build, weight = self._build, self._weight
         if weight.grid.affine is None:
             indices = self._read(self._codes, ir.DataType.UINT8, rows, ir.DataType.INT32)
@@ -96,13 +104,10 @@ class StoredWeight:
             levels = self._read(self._codes, ir.DataType.INT8, rows, FLOAT)
         if self._addend:
             levels = build.op("Add", levels, build.constant(self._addend, FLOAT))
-        if weight.zero_points is not None:
-            zero_points = self._repeated_zero_points(1, weight.layout.scale_shape[1])
-            levels = build.op("Sub", levels, self._spread(self._read(zero_points, ir.DataType.INT8, rows, FLOAT)))
-        values = build.op("Mul", levels, self._spread(self._read(self._scales, FLOAT, rows, FLOAT)))
-        if self._offsets is None:
-            return values
-        return build.op("Add", values, self._spread(self._read(self._offsets, FLOAT, rows, FLOAT)))
+        if weight.zero_points is None:
+            return levels
+        zero_points = self._repeated_zero_points(1, weight.layout.scale_shape[1])
+        return build.op("Sub", levels, self._spread(self._read(zero_points, ir.DataType.INT8, rows, FLOAT)))
 
     def _store(self, part: str, matrix: Tensor, dtype: ir.DataType) -> ir.Value:
         matrix = functional.pad(matrix.expand(self._weight.layout.channels, -1), (0, 0, 0, self._padding))

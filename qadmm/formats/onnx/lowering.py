@@ -1,35 +1,75 @@
-"""Replaces the placeholders of a traced graph by low-bit initializers."""
+"""Replaces the placeholders of a traced graph by low-bit initializers and by the rounding of activations."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import accumulate
-from typing import Any
 
 import onnxscript.version_converter
 from onnxscript import ir
 from torch import Tensor
 
 from qadmm.formats.onnx.builder import Builder
+from qadmm.formats.onnx.editing import constant, replace
 from qadmm.formats.onnx.initializers import StoredWeight, code_bits, kernel_block
+from qadmm.formats.onnx.integer import IntegerLayer
+from qadmm.formats.onnx.moving import move_onto_codes, separate_from_float
+from qadmm.formats.onnx.rounding import write_rounding
+from qadmm.formats.onnx.tracing import Traced
 from qadmm.weights import QuantizedWeight, Scheme
 
 _TWO_BIT_OPSET, _TWO_BIT_IR_VERSION = 25, 13
 
 
-def lower(model: ir.Model, weights: Mapping[str, tuple[QuantizedWeight, ir.Value]], exact: bool) -> None:
-    """Rewrite `model` in place. `weights` pairs each weight with the graph input that stands for it."""
-    if any(code_bits(weight) == 2 for weight, _ in weights.values()):
+def lower(traced: Traced, weights: Mapping[str, QuantizedWeight], exact: bool) -> dict[str, str]:
+    """Rewrite the graph in place. For each weight that a layer multiplies with in float, return the reason."""
+    model, graph = traced.model, traced.model.graph
+    if any(code_bits(weights[name]) == 2 for name in traced.weights):
         onnxscript.version_converter.convert_version(model, _TWO_BIT_OPSET)
         model.ir_version = max(model.ir_version, _TWO_BIT_IR_VERSION)
-    build = Builder(model.graph)
-    for name, (weight, placeholder) in weights.items():
-        whole = None if exact else _lower_products(build, name, weight, placeholder)
+    build, integer_layers, reasons = Builder(graph), set[ir.Node](), dict[str, str]()
+    for mark in traced.marks:
+        write_rounding(build, mark.value, mark.limits, mark.axes, exact)
+    if traced.marks:
+        move_onto_codes(build, graph)
+    for name, placeholder in traced.weights.items():
+        weight, stored = weights[name], None
+        if not exact:
+            stored, reason = _lower_integer(build, name, weight, placeholder, integer_layers)
+            stored = stored or _lower_products(build, name, weight, placeholder)
+            if reason and _layers(weight, placeholder):
+                reasons[name] = reason
         if _is_used(placeholder):
-            stored = whole or StoredWeight(build, name, weight, None)
-            _lower_other_uses(build, stored, weight, placeholder, model.graph)
+            _lower_other_uses(build, stored or StoredWeight(build, name, weight, None), weight, placeholder, graph)
+    if traced.marks:
+        ir.passes.common.RemoveUnusedNodesPass()(model)
+        move_onto_codes(build, graph)  # past the Reshape after a linear layer with several axes of inputs
+        separate_from_float(build, graph, integer_layers)
     ir.passes.common.RemoveUnusedNodesPass()(model)
-    for _, placeholder in weights.values():
-        model.graph.inputs.remove(placeholder)
+    for placeholder in (*traced.weights.values(), *(mark.value for mark in traced.marks)):
+        graph.inputs.remove(placeholder)
+    return reasons
+
+
+def _layers(weight: QuantizedWeight, placeholder: ir.Value) -> list[ir.Node]:
+    """The convolutions and matrix products that take all of the weight."""
+    layout, everything = weight.layout, range(weight.layout.channels)
+    if len(layout.shape) == 2:
+        return [node for node, part in _products(placeholder, layout.axis, everything) if part == everything]
+    return [node for node, position in placeholder.uses() if position == 1 and node.op_type.startswith("Conv")]
+
+
+def _lower_integer(
+    build: Builder, name: str, weight: QuantizedWeight, placeholder: ir.Value, written: set[ir.Node]
+) -> tuple[StoredWeight | None, str | None]:
+    """Put the weight's layers on integer kernels. Return its initializers if one is, and the reason if one is not."""
+    stored = reason = None
+    for node in _layers(weight, placeholder):
+        if isinstance(layer := IntegerLayer.at(node, weight), str):
+            reason = layer
+        else:
+            stored = stored or StoredWeight(build, name, weight, None)
+            written.add(layer.write(build, stored))
+    return stored, reason
 
 
 def _lower_products(build: Builder, name: str, weight: QuantizedWeight, placeholder: ir.Value) -> StoredWeight | None:
@@ -47,7 +87,7 @@ def _lower_products(build: Builder, name: str, weight: QuantizedWeight, placehol
         inputs, _, *bias = node.inputs
         assert inputs is not None
         result = stored[channels].multiply(inputs)
-        _replace(build, node, build.op("Add", result, *bias) if any(item is not None for item in bias) else result)
+        replace(build, node, build.op("Add", result, *bias) if any(item is not None for item in bias) else result)
     return stored.get(everything)
 
 
@@ -58,7 +98,7 @@ def _lower_other_uses(
     if len(weight.layout.shape) == 2 and weight.layout.axis == 0:
         for node, position in list(placeholder.uses()):
             if node.op_type == "Gather" and position == 0 and node.attributes.get_int("axis", 0) == 0:
-                _replace(build, node, stored.channels(node.inputs[1]))
+                replace(build, node, stored.channels(node.inputs[1]))
     placeholder.replace_all_uses_with(stored.values())
     build.insert_before(graph[0])
 
@@ -86,15 +126,10 @@ def _cuts(node: ir.Node, axis: int) -> list[tuple[ir.Value, slice]]:
             ends = list(accumulate(size for size in sizes if isinstance(size, int)))
             return list(zip(node.outputs, map(slice, [0, *ends], ends), strict=False))
     if node.op_type == "Slice":
-        match [_constant(value) for value in node.inputs[1:]]:
+        match [None if found is None else found.tolist() for found in map(constant, node.inputs[1:])]:
             case [[start], [stop], [along], *steps] if along % 2 == axis and steps in ([], [[1]]):
                 return [(node.outputs[0], slice(start, stop))]
     return []
-
-
-def _constant(value: ir.Value | None) -> Any:
-    tensor = None if value is None else ir.convenience.get_const_tensor(value)
-    return None if tensor is None else tensor.numpy().tolist()
 
 
 def _some_channels(weight: QuantizedWeight, channels: range) -> QuantizedWeight:
@@ -104,10 +139,8 @@ def _some_channels(weight: QuantizedWeight, channels: range) -> QuantizedWeight:
         return values.expand(layout.channels, -1)[channels.start : channels.stop]
 
     codes = weight.codes.narrow(layout.axis, channels.start, len(channels))
-    scheme = Scheme(
-        weight.grid, replace(layout, shape=tuple(codes.shape), group_size=weight.grid.group_size or layout.group)
-    )
-    return QuantizedWeight.from_codes(codes, weight.placement.map(rows), scheme)
+    cut = dataclasses.replace(layout, shape=tuple(codes.shape), group_size=weight.grid.group_size or layout.group)
+    return QuantizedWeight.from_codes(codes, weight.placement.map(rows), Scheme(weight.grid, cut))
 
 
 def _is_used(value: ir.Value) -> bool:
@@ -116,13 +149,3 @@ def _is_used(value: ir.Value) -> bool:
         node.op_type not in ("Transpose", "Split", "Slice") or any(map(_is_used, node.outputs))
         for node, _ in value.uses()
     )
-
-
-def _replace(build: Builder, node: ir.Node, result: ir.Value) -> None:
-    """Let the nodes built so far take the place of `node`."""
-    (old,), graph = node.outputs, node.graph
-    assert graph is not None
-    build.insert_before(node)
-    old.replace_all_uses_with(result, replace_graph_outputs=True)
-    graph.remove(node, safe=True)
-    result.name, result.type, result.shape = old.name, old.type, old.shape

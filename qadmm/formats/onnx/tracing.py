@@ -1,7 +1,8 @@
-"""Turns a model into a float ONNX graph in which the quantized weights are still placeholders."""
+"""Turns a model into a float ONNX graph in which quantized weights and rounded activations are still placeholders."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,21 +10,47 @@ from onnxscript import ir
 from torch import Tensor, nn
 from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
+from qadmm.activations import simulating
+from qadmm.activations.hooks import token_axes
+from qadmm.activations.places import named_layers
 from qadmm.errors import QadmmError
 from qadmm.formats.onnx import exporters
+from qadmm.formats.onnx.rounding import Marks
 from qadmm.formats.onnx.signature import Axes, Call, TensorsOnly, axes_by_input, batch_axis, named_leaves
 from qadmm.model import named_tensors
 from qadmm.model.batches import evaluating
 from qadmm.model.naming import unwrapped
+from qadmm.weights.ranges import ActivationRange
 
 
-def trace(
-    model: nn.Module, names: list[str], example: Any, dynamic_axes: Axes | Sequence[Axes] | None
-) -> tuple[ir.Model, dict[str, ir.Value]]:
-    """Return the optimized graph, and for each of the named weights that it uses, the graph input that stands for it.
+@dataclass(frozen=True)
+class Mark:
+    """The graph input that marks where a tensor is rounded. One token or image takes the tensor's last `axes` axes."""
+
+    value: ir.Value
+    limits: ActivationRange
+    axes: int
+
+
+@dataclass(frozen=True)
+class Traced:
+    """An optimized graph. A graph input stands for each quantized weight that it uses.
 
     As inputs the weights are out of the optimizer's reach, which would fold them into new float tensors.
     """
+
+    model: ir.Model
+    weights: dict[str, ir.Value]
+    marks: list[Mark]
+
+
+def trace(
+    model: nn.Module,
+    names: list[str],
+    ranges: Mapping[str, ActivationRange],
+    example: Any,
+    dynamic_axes: Axes | Sequence[Axes] | None,
+) -> Traced:
     wrapper = TensorsOnly(unwrapped(model), example)
     inputs = named_leaves(wrapper.arguments)
     if not inputs:
@@ -31,17 +58,24 @@ def trace(
     axes = axes_by_input(list(inputs.values()), dynamic_axes, batch_axis(wrapper.model))
     device = named_tensors(model)[names[0]].device if names else None
     tensors = [_traceable(tensor.to(device), own) for tensor, own in zip(inputs.values(), axes, strict=True)]
-    with evaluating(model), _in_float32(model), _without_fused_attention():
+    wrapper.marks = marks = Marks(list(ranges), device)
+    marking = simulating(model, ranges, marks.rounders()) if ranges else nullcontext()
+    with evaluating(model), _in_float32(model), _without_fused_attention(), marking:
         outputs = _output_names(wrapper, tensors, list(inputs))
         call = Call(wrapper.eval(), dict(zip(inputs, tensors, strict=True)), axes, outputs)
         exported = exporters.export(call)
-        traced, state = exported.model, named_tensors(model)
-        placeholders = _lift_weights(traced.graph, exported.sources, {name: state[name] for name in names})
-    exported.optimize(traced)
-    for value in placeholders.values():
+        graph, state = exported.model.graph, named_tensors(model)
+        weights = _lift(graph, exported.sources, {name: state[name] for name in names}, "placeholder")
+        places = _lift(graph, exported.sources, marks.numbers(), "mark")
+    exported.optimize(exported.model)
+    for value in (*weights.values(), *places.values()):
         if not value.uses():
-            traced.graph.inputs.remove(value)
-    return traced, {name: value for name, value in placeholders.items() if value.uses()}
+            graph.inputs.remove(value)
+    if any(node.outputs[0].shape is None for value in places.values() for node in value.consumers()):
+        ir.passes.common.ShapeInferencePass(check_type=False, strict_mode=False)(exported.model)
+    layers = named_layers(model)
+    found = [Mark(value, ranges[name], token_axes(layers.get(name))) for name, value in places.items() if value.uses()]
+    return Traced(exported.model, {name: value for name, value in weights.items() if value.uses()}, found)
 
 
 def _output_names(wrapper: TensorsOnly, tensors: list[Tensor], input_names: list[str]) -> list[str]:
@@ -57,8 +91,10 @@ def _output_names(wrapper: TensorsOnly, tensors: list[Tensor], input_names: list
     return [f"{name}_output" if name in input_names else name for name in outputs]
 
 
-def _lift_weights(graph: ir.Graph, sources: dict[ir.Value, Tensor], weights: dict[str, Tensor]) -> dict[str, ir.Value]:
-    """Make inputs of the weights' initializers. They are known by their memory, which ties and aliases share."""
+def _lift(
+    graph: ir.Graph, sources: dict[ir.Value, Tensor], weights: dict[str, Tensor], kind: str
+) -> dict[str, ir.Value]:
+    """Make inputs of these tensors' initializers. They are known by their memory, which ties and aliases share."""
     placeholders: dict[str, ir.Value] = {}
     for value, tensor in sources.items():
         if not value.uses():
@@ -69,7 +105,7 @@ def _lift_weights(graph: ir.Graph, sources: dict[ir.Value, Tensor], weights: dic
         if (tensor.shape, tensor.stride()) != (weights[name].shape, weights[name].stride()):
             raise QadmmError(f"The model keeps a view of {name}, which ONNX would hold as float. Take it in forward().")
         if name not in placeholders:
-            placeholders[name] = ir.Value(name=f"{name}:placeholder", shape=value.shape, type=value.type)
+            placeholders[name] = ir.Value(name=f"{name}:{kind}", shape=value.shape, type=value.type)
             graph.inputs.append(placeholders[name])
         value.replace_all_uses_with(placeholders[name])
     return placeholders

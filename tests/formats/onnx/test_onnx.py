@@ -1,10 +1,8 @@
 """Exported files, run in onnxruntime, against the finalized models."""
 
 import itertools
-import logging
 import random
 import sys
-from collections import Counter
 
 import pytest
 import torch
@@ -18,51 +16,13 @@ from qadmm.grids import BLOCK_NAMES, GRID_NAMES, as_grid
 from qadmm.recipes.networks import CifarResNet, mlp
 from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import Call, error, finalized, gpt2
+from tests.formats.onnx.files import Runtime, code_bits, onnx, over_packed_sequences
 
-onnx = pytest.importorskip("onnx")
-onnxruntime = pytest.importorskip("onnxruntime")
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:.*_flat_weights")
 
 CODEBOOKS = [Codebook([-1.0, -0.3, 0.0, 0.6]), Codebook(torch.linspace(-1, 1, 200) ** 3)]
 NAMES = [name for name in GRID_NAMES if name not in BLOCK_NAMES]
 GRIDS = [*NAMES, *CODEBOOKS, Lattice(0.1, -1, 1), Lattice(0.01), Lattice(0.01, 0.1, 0.2)]
-BITS = {"INT2": 2, "UINT2": 2, "INT4": 4, "UINT4": 4, "INT8": 8, "UINT8": 8}
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "model.onnx"
-
-
-@pytest.fixture(autouse=True)
-def _no_trace_log(monkeypatch):
-    """pytest's log capture switches on torch's structured tracing, which is slow."""
-    monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
-
-
-class Runtime:
-    """A file in onnxruntime. `nodes` counts what is left after its optimizations."""
-
-    def __init__(self, path, round_activations=True):
-        onnx.checker.check_model(path, full_check=True)
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 3
-        options.optimized_model_filepath = str(path.with_name("optimized"))
-        if not round_activations:
-            options.add_session_config_entry("session.qdq_matmulnbits_accuracy_level", "1")
-        self.session = onnxruntime.InferenceSession(path, options)
-        optimized = onnx.load(options.optimized_model_filepath, load_external_data=False)
-        self.nodes = Counter(node.op_type for node in optimized.graph.node)
-
-    def __call__(self, *inputs):
-        names = [item.name for item in self.session.get_inputs()]
-        return self.session.run(None, {name: x.numpy() for name, x in zip(names, inputs, strict=True)})
-
-
-def code_bits(path):
-    """The width of each initializer of codes."""
-    tensors = [tensor for tensor in onnx.load(path).graph.initializer if tensor.name.endswith(":codes")]
-    return {item.name.removesuffix(":codes"): BITS[onnx.TensorProto.DataType.Name(item.data_type)] for item in tensors}
 
 
 def check_export(model, weights, example, other, path, **options):
@@ -138,11 +98,6 @@ def test_stacked_experts(path, axis):
     weight = QuantizedWeight.nearest(model.inner[0], as_grid("int3-zp"), Layout((3, 10, 12), axis, 4, blocks=3))
     model.inner[0].data.copy_(weight.dequantize())
     check_export(model, {"inner.0": weight}, (torch.randn(2, 5, 10),), (torch.randn(4, 5, 10),), path)
-
-
-def over_packed_sequences(layers, x, lengths):
-    _, (hidden, _) = layers[0](nn.utils.rnn.pack_padded_sequence(x, lengths, batch_first=True))
-    return layers[1](hidden[-1])
 
 
 def sequence_model(forward=over_packed_sequences):
