@@ -25,10 +25,10 @@ AVX2 = {
 }
 
 
-def median_seconds(runs, argument):
+def median_seconds(runs, argument, rounds=ROUNDS):
     """Each run's median time. They take turns of at least one call, so that a busy moment falls on all of them."""
     samples = [[] for _ in runs]
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for run, seconds in zip(runs, samples, strict=True):
             end = time.perf_counter() + SECONDS
             while (start := time.perf_counter()) < end:
