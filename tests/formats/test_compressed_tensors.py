@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 
 import qadmm
 from qadmm.formats import compressed_tensors
-from tests.pretrained import language_model, logits, rounded
+from tests.pretrained import TOKENS, language_model, logits, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore:compressed-tensors packs only")
 
@@ -89,6 +89,50 @@ def test_a_calibrated_and_compiled_model_in_shards(tmp_path, monkeypatch):
     monkeypatch.undo()
     qadmm.export_compressed_tensors(torch.compile(model), weights, tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"config.json", "generation_config.json", "model.safetensors"}
+
+
+@pytest.mark.parametrize(
+    ("family", "grid", "activations", "kind"),
+    [
+        ("llama", "int8", "int8", "int-quantized"),
+        ("llama", "int8", "int8-dynamic", "int-quantized"),
+        ("qwen3_moe", {"*": "int8", "*.q_proj": ("int4", 32), "*.gate": None}, {"*_attn": "int8"}, "mixed-precision"),
+    ],
+)
+def test_transformers_rounds_the_activations_as_the_model_does(family, grid, activations, kind, tmp_path):
+    model = language_model(family)
+    weights = qadmm.calibrate(model, [TOKENS], grid, activations=activations, quick=True, progress=False)
+    qadmm.export_compressed_tensors(model, weights, tmp_path)
+    assert json.loads((tmp_path / "config.json").read_text())["quantization_config"]["format"] == kind
+    opened, info = AutoModelForCausalLM.from_pretrained(tmp_path, output_loading_info=True)
+    assert not any(info.values())
+    wanted = logits(model)
+    qadmm.activations.install(model, {})
+    # A value that lies on the border between two levels may go either way, and change some tokens.
+    error, unrounded = ((logits(one) - wanted).abs().amax(-1).flatten().quantile(0.25) for one in (opened, model))
+    assert error < 1e-5 and unrounded > 1e-3
+
+
+def test_activations_that_it_cannot_hold(tmp_path):
+    model = language_model(tie_word_embeddings=True)
+    weights = qadmm.calibrate(model, [TOKENS], "int8", activations="int4-dynamic", quick=True, progress=False)
+    with pytest.raises(qadmm.QadmmError, match="activations='int8-dynamic'"):
+        qadmm.export_compressed_tensors(model, dict(weights), tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+    weights = qadmm.calibrate(model, [TOKENS], "int8", activations="int8", quick=True, progress=False)
+    with pytest.warns(UserWarning, match="those of lm_head will be float"):
+        qadmm.export_compressed_tensors(model, weights, tmp_path)
+
+
+def test_a_packed_model_brings_its_own_codes(tmp_path):
+    model = language_model()
+    with pytest.raises(qadmm.QadmmError, match="is empty"):
+        qadmm.export_compressed_tensors(model, {}, tmp_path / "out")
+    qadmm.save(model, rounded(model, "int4", 32), tmp_path / "packed")
+    packed = qadmm.load(language_model(), tmp_path / "packed", packed=True, exact=True)
+    qadmm.export_compressed_tensors(packed, {}, tmp_path / "out")
+    assert "lm_head.weight_packed" in safetensors.torch.load_file(tmp_path / "out/model.safetensors")
+    torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained(tmp_path / "out")), logits(model))
 
 
 def test_an_offloaded_model(tmp_path):

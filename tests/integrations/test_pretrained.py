@@ -41,6 +41,15 @@ def test_it_opens_packed_and_saves_again(family, dtype, tmp_path):
     assert opened.generate(TOKENS[:1], max_new_tokens=2, min_new_tokens=2).shape == (1, 14)
 
 
+def test_activation_ranges_survive_saving_twice(tmp_path):
+    model = language_model()
+    weights = qadmm.calibrate(model, [TOKENS], "int8", activations="int4", quick=True, progress=False)
+    save_packed(model, weights, tmp_path / "first")
+    AutoModelForCausalLM.from_pretrained(tmp_path / "first").save_pretrained(tmp_path / "second")
+    opened = AutoModelForCausalLM.from_pretrained(tmp_path / "second")
+    assert len(weights.activations) == 8 and qadmm.activations.installed(opened) == weights.activations
+
+
 def test_no_float_weight_is_allocated(folder):
     sizes = []
 

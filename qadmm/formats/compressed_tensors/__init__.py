@@ -1,4 +1,4 @@
-"""Writes a transformers model in compressed-tensors' format "pack-quantized", which transformers and vLLM open."""
+"""Writes a transformers model in the integer formats of compressed-tensors, which transformers and vLLM open."""
 
 import json
 import warnings
@@ -10,14 +10,17 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor, nn
 
+from qadmm.activations import ranges_of
 from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, require
 from qadmm.files import PathLike
+from qadmm.formats.compressed_tensors.inputs import input_tensors, storable_ranges
 from qadmm.formats.compressed_tensors.integers import IntegerFormat, IntegerWeight, check_grid, integer_format
 from qadmm.formats.compressed_tensors.layers import align_experts, checkpoint_form, checkpoint_rows, quantization_config
 from qadmm.formats.model_folder import atomic_folder, transformers_model, value_of, write_config
 from qadmm.model import check_finite, named_tensors
 from qadmm.weights import QuantizedWeight, Scheme, check_on_grid
+from qadmm.weights.ranges import ActivationRange
 
 __all__ = ["check_grid", "check_schemes", "export_compressed_tensors"]
 
@@ -29,18 +32,20 @@ def export_compressed_tensors(model: nn.Module, weights: Mapping[str, QuantizedW
 
     The folder gets exactly the codes and scales in `weights`. Binary and ternary weights take 2 bits there, and
     "int2" takes 3. Only linear layers and experts are packed. Any other quantized weight, such as an embedding or an
-    output layer tied to it, is stored as its float values, with a warning.
+    output layer tied to it, is stored as its float values, with a warning. Activations may be "int8" or
+    "int8-dynamic".
 
     Args:
         model: A transformers model on the grid. It is not changed.
-        weights: From `calibrate`, `distill` or `ADMMQuantizer.finalize`.
+        weights: From `calibrate`, `distill` or `ADMMQuantizer.finalize`. A packed model brings its own codes, so
+            `{}` will do.
         folder: Created, or an earlier export in it is replaced. Save the tokenizer there yourself.
 
     Returns:
         Nothing.
 
     Raises:
-        QadmmError: If `weights` do not match the model, the format cannot hold their grid or most of their layers,
+        QadmmError: If `weights` do not match the model, the format cannot hold their grids or most of their layers,
             or `folder` holds a float model. Nothing is written then.
 
     Example:
@@ -58,15 +63,23 @@ def export_compressed_tensors(model: nn.Module, weights: Mapping[str, QuantizedW
     model = transformers_model(model)
     state = named_tensors(model)
     check_on_grid(state, weights)
+    ranges = ranges_of(model, weights)
+    weights = _own_codes(model, weights) | dict(weights)
+    if not weights:
+        raise QadmmError(
+            "`weights` is empty and the model is not packed. Pass what calibrate() or finalize() returned."
+        )
     check_finite((name, value) for name, value in model.named_parameters() if name not in weights)
     rows = _packable_rows(model, weights)
-    ranges = {name: weights[name].scheme.code_range(weights[name].codes) for name in rows}
-    formats = align_experts(model, {name: integer_format(name, weights[name].scheme, ranges[name]) for name in rows})
+    ends = {name: weights[name].scheme.code_range(weights[name].codes) for name in rows}
+    formats = align_experts(model, {name: integer_format(name, weights[name].scheme, ends[name]) for name in rows})
+    ranges = storable_ranges(ranges, formats)
+    formats |= {name: formats[name]._replace(activations=limits.grid) for name, limits in ranges.items()}
 
     def tensors() -> Iterator[tuple[str, Tensor]]:
         yield from _float_tensors(model, weights, formats)
         for name, form in formats.items():
-            yield from _packed_tensors(weights[name], form, rows[name])
+            yield from _packed_tensors(weights[name], form, rows[name], ranges.get(name))
 
     with atomic_folder(folder) as partial:
         _write_shards(tensors(), partial)
@@ -77,6 +90,13 @@ def check_schemes(model: nn.Module, schemes: Mapping[str, Scheme]) -> None:
     """Refuse what the export would refuse once these weights have been quantized."""
     ranges = {name: schemes[name].grid.code_range or (0, 0) for name in _packable_rows(model, schemes)}
     align_experts(model, {name: integer_format(name, schemes[name], ends) for name, ends in ranges.items()})
+
+
+def _own_codes(model: nn.Module, given: Container[str]) -> dict[str, QuantizedWeight]:
+    """Those that `load(packed=True)` has left in the parameters."""
+    return {
+        name: one.unpack() for name, one in model.named_parameters() if name not in given and hasattr(one, "unpack")
+    }
 
 
 def _packable_rows(model: nn.Module, names: Iterable[str]) -> dict[str, dict[str, Tensor]]:
@@ -104,11 +124,11 @@ def _float_tensors(
 
 
 def _packed_tensors(
-    weight: QuantizedWeight, form: IntegerFormat, rows: Mapping[str, Tensor]
+    weight: QuantizedWeight, form: IntegerFormat, rows: Mapping[str, Tensor], limits: ActivationRange | None
 ) -> Iterator[tuple[str, Tensor]]:
     whole = IntegerWeight.of(weight, form)
     for layer, chosen in rows.items():
-        for key, value in whole.rows(chosen).tensors(form.bits).items():
+        for key, value in (whole.rows(chosen).tensors(form) | input_tensors(limits)).items():
             yield f"{layer}.{key}", value
 
 

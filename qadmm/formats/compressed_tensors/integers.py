@@ -8,24 +8,37 @@ import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
+from qadmm.formats.compressed_tensors.inputs import input_arguments
 from qadmm.grids import Grid
 from qadmm.weights import QuantizedWeight, Scheme
+from qadmm.weights.ranges import ActivationGrid
 
 _SMALLEST_GROUP = 16  # below it, the scales would take more room than the codes
 
 
 class IntegerFormat(NamedTuple):
-    """What config.json says about a weight."""
+    """What config.json says about a layer."""
 
     bits: int
     group: int | None
     """Inputs per scale, or None for one scale per row."""
     symmetric: bool
+    activations: ActivationGrid | None = None
 
-    def arguments(self) -> dict[str, Any]:
-        """As `QuantizationArgs` takes them."""
+    @property
+    def is_w8a8(self) -> bool:
+        """Whether vLLM's int8 kernels run the layer. They want its integers as they are, not packed into int32."""
+        return self.activations is not None and (self.bits, self.group, self.symmetric) == (8, None, True)
+
+    def fields(self) -> dict[str, Any]:
+        """As `QuantizationScheme` takes them."""
         strategy = "channel" if self.group is None else "group"
-        return {"num_bits": self.bits, "symmetric": self.symmetric, "strategy": strategy, "group_size": self.group}
+        weights = {"num_bits": self.bits, "symmetric": self.symmetric, "strategy": strategy, "group_size": self.group}
+        return {
+            "weights": weights,
+            "input_activations": self.activations and input_arguments(self.activations),
+            "format": "int-quantized" if self.is_w8a8 else "pack-quantized",
+        }
 
 
 @dataclass(frozen=True)
@@ -54,17 +67,19 @@ class IntegerWeight:
         zero_points = None if self.zero_points is None else self.zero_points[rows]
         return replace(self, integers=self.integers[rows], scales=self.scales[rows], zero_points=zero_points)
 
-    def tensors(self, bits: int) -> dict[str, Tensor]:
-        """The tensors of the format "pack-quantized", by the names that they have in their module."""
+    def tensors(self, form: IntegerFormat) -> dict[str, Tensor]:
+        """By the names that they have in their module."""
         from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
 
+        if form.is_w8a8:
+            return {"weight": self.integers.contiguous(), "weight_scale": self.scales.contiguous()}
         tensors = {
-            "weight_packed": pack_to_int32(self.integers, bits),
+            "weight_packed": pack_to_int32(self.integers, form.bits),
             "weight_scale": self.scales.contiguous(),
             "weight_shape": torch.tensor(self.integers.shape),
         }
         if self.zero_points is not None:
-            tensors["weight_zero_point"] = pack_to_int32(self.zero_points, bits, packed_dim=0)
+            tensors["weight_zero_point"] = pack_to_int32(self.zero_points, form.bits, packed_dim=0)
         return tensors
 
 

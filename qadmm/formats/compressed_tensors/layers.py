@@ -74,11 +74,10 @@ def quantization_config(model: nn.Module, formats: Mapping[str, IntegerFormat]) 
         # In vLLM the output layer is no Linear, so it is always named.
         if model.get_submodule(name) is output or "Linear" not in targets.get(form, ()):
             targets.setdefault(form, []).append(name)
-    groups = {
-        f"group_{index}": {"targets": names, "weights": form.arguments(), "format": "pack-quantized"}
-        for index, (form, names) in enumerate(targets.items())
-    }
-    fields = {"config_groups": groups, "format": "pack-quantized", "quantization_status": "compressed"}
+    groups = {f"group_{i}": {"targets": names, **form.fields()} for i, (form, names) in enumerate(targets.items())}
+    first, *others = {group["format"] for group in groups.values()}
+    overall = "mixed-precision" if others else first
+    fields = {"config_groups": groups, "format": overall, "quantization_status": "compressed"}
     config = QuantizationConfig.model_validate(fields | {"ignore": _ignored(model, formats)})
     return {"version": compressed_tensors.__version__, **config.model_dump(mode="json")}
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import nn
 
-from qadmm.errors import QadmmError, require
+from qadmm.activations import ranges_of
+from qadmm.errors import QadmmError, listed, require
 from qadmm.files import PathLike
 from qadmm.formats.gguf import source
 from qadmm.formats.gguf.architectures import Architecture
@@ -32,8 +33,8 @@ def export_gguf(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokeni
         path: Replaced only once the whole file is written.
 
     Raises:
-        QadmmError: If llama.cpp cannot run the architecture or the tokenizer, if a grid is no block type, or if the
-            model no longer matches `weights`.
+        QadmmError: If llama.cpp cannot run the architecture or the tokenizer, if a grid is no block type, if
+            activations are quantized, or if the model no longer matches `weights`.
 
     Example:
         >>> import pathlib, tempfile, qadmm, torch, transformers
@@ -61,6 +62,11 @@ def contents(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokenizer
     """All that the file will hold. No tensor's bytes are made yet."""
     inner = _transformers_model(model)
     architecture = Architecture.of(inner.config)
+    if ranges := ranges_of(model, weights):
+        raise QadmmError(
+            f"GGUF cannot hold the activation ranges of {listed(ranges, 2)}. Quantize without `activations`: llama.cpp "
+            "rounds them to 8 bits by itself. To keep the ranges, use compressed-tensors or qadmm's own format."
+        )
     entries = model_entries(model, weights, architecture)
     metadata, extra = _settings(architecture, tokenizer, getattr(inner, "generation_config", None))
     sizes: Counter[int] = Counter()

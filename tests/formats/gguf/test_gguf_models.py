@@ -190,6 +190,13 @@ def test_a_window_that_llama_cpp_ignores_is_announced():
         check_model(transformers.MistralConfig(), tiny.tokenizer("qwen"))
 
 
+def test_activation_ranges_are_not_dropped(path):
+    model, batches = tiny.model(), [torch.randint(9, (2, 8))]
+    weights = qadmm.calibrate(model, batches, {"*.0.*.q_proj": "q8_0"}, activations="int8", quick=True, progress=False)
+    with pytest.raises(QadmmError, match=r"activation ranges of model\.layers\.0\.self_attn\.q_proj"):
+        export(model, dict(weights), path)
+
+
 def test_a_refused_export_leaves_the_old_file(path):
     path.write_bytes(b"old")
     model = tiny.model()
