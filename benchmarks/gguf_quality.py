@@ -1,13 +1,12 @@
 """qadmm's GGUF files against llama.cpp's quantizer, at equal bytes: python -m benchmarks.gguf_quality [TYPE...]
 
-Every file is measured in llama.cpp. docs/results/gguf.md describes the method.
+Every file is measured in llama.cpp, and its row is added to benchmarks/results/gguf.jsonl. Without a type, the rows
+that are there are printed. docs/results/gguf.md describes the method.
 """
 
 import argparse
-import copy
-import dataclasses
 import math
-import tempfile
+import os
 import time
 from functools import cache, partial
 from pathlib import Path
@@ -16,103 +15,15 @@ import torch
 
 import qadmm
 from benchmarks import gguf_model, llama_cpp
-from benchmarks.common import RUNS, print_table, remembered
-from qadmm.files import atomic_write
-from qadmm.formats.gguf import export, file
-from qadmm.grids import as_grid
-from qadmm.weights import Layout, Scheme
+from benchmarks.calibration import records
+from benchmarks.common import print_table, remembered
+from benchmarks.gguf_model import FOLDER
+from benchmarks.gguf_writers import WRITERS
 
-TYPES = ("q4_0", "q2_k", "q4_k", "iq4_nl", "q3_k")
-CALIBRATION_WINDOWS, TEST_WINDOWS = 16, 12
-EMBEDDING, EMBEDDING_TYPE = "model.embed_tokens.weight", "q8_0"
-FOLDER = RUNS / "gguf"
-
-
-def model_for(kind: str):
-    return gguf_model.model(wide=as_grid(kind).block_size == 256)
-
-
-def cached(name: str, make):
-    """`make()`, kept as a file of tensors."""
-    if not (FOLDER / name).exists():
-        with atomic_write(FOLDER / name) as partial_file:
-            torch.save(make(), partial_file)
-    return torch.load(FOLDER / name, weights_only=True, mmap=True)
-
-
-@torch.no_grad()
-def round_embedding(model) -> dict:
-    """The embedding is also the output layer. It came as Q8_0, llama.cpp's choice, and stays so in every file."""
-    matrix = model.get_parameter(EMBEDDING)
-    weight = qadmm.QuantizedWeight.nearest(matrix, as_grid(EMBEDDING_TYPE), Layout(tuple(matrix.shape)))
-    matrix.copy_(weight.dequantize())
-    return {EMBEDDING: weight}
-
-
-def write_qadmm(kind: str, path) -> None:
-    model = model_for(kind)
-    batches = list(gguf_model.windows("valid", CALIBRATION_WINDOWS).split(2))
-    weights = {**round_embedding(model), **qadmm.calibrate(model, batches, {"model.layers": kind}, progress=False)}
-    qadmm.export_gguf(model, weights, gguf_model.tokenizer(), path)
-
-
-@torch.no_grad()
-def importance_matrix() -> list[torch.Tensor]:
-    """What llama-imatrix gathers: for each layer, in the model's order, the mean square of each input."""
-    model = gguf_model.model().model
-    sums = {
-        module: torch.zeros(module.in_features) for module in model.modules() if isinstance(module, torch.nn.Linear)
-    }
-
-    def add(module, inputs) -> None:
-        sums[module] += inputs[0].square().sum((0, 1))
-
-    for module in sums:
-        module.register_forward_pre_hook(add)
-    windows = gguf_model.windows("valid", CALIBRATION_WINDOWS)
-    for batch in windows.split(2):
-        model(batch, use_cache=False)
-    return [total / windows.numel() for total in sums.values()]
-
-
-def write_llama_cpp(kind: str, path) -> None:
-    model = model_for(kind)
-    contents = export.contents(model, round_embedding(model), gguf_model.tokenizer())
-    importances = iter(cached("importance.pt", importance_matrix))
-
-    def quantized(entry):
-        if len(entry.shape) == 1 or entry.is_quantized:
-            return entry
-        importance = next(importances)
-        importance = torch.nn.functional.pad(importance, (0, entry.shape[1] - len(importance)))
-        bits = Scheme.fitting(as_grid(kind), Layout(entry.shape)).bits_per_weight
-        return file.Entry(
-            entry.name, entry.shape, kind, bits, lambda: llama_cpp.quantize(entry.data(), kind, importance)
-        )
-
-    file.write(dataclasses.replace(contents, entries=list(map(quantized, contents.entries))), path)
-
-
-def write_autoround(kind: str, path) -> None:
-    """AutoRound's own export, with `iters=0`, which it recommends for GGUF at 4 bits. Needs auto-round."""
-    from auto_round import AutoRound
-    from tokenizers import pre_tokenizers
-
-    with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
-        # Its converter knows the tokenizer only with the rule for digits, which transformers drops from a GGUF file.
-        tokenizer = copy.deepcopy(gguf_model.tokenizer())
-        backend = tokenizer.backend_tokenizer
-        backend.pre_tokenizer = pre_tokenizers.Sequence([pre_tokenizers.Digits(True), backend.pre_tokenizer])
-        tokenizer.save_pretrained(f"{folder}/in")
-        model_for(kind).save_pretrained(f"{folder}/in")
-        windows = list(gguf_model.windows("valid", CALIBRATION_WINDOWS).split(1))
-        data = {"dataset": windows, "nsamples": len(windows), "seqlen": gguf_model.LENGTH, "batch_size": 2}
-        rounder = AutoRound(f"{folder}/in", scheme=f"gguf:{kind}", iters=0, device_map="cpu", amp=False, **data)
-        rounder.quantize_and_save(f"{folder}/out", format=f"gguf:{kind}")
-        next(Path(folder, "out").rglob("*.gguf")).replace(path)
-
-
-WRITERS = {"llama.cpp": write_llama_cpp, "qadmm": write_qadmm, "autoround": write_autoround}
+RESULTS = Path(__file__).parent / "results" / "gguf.jsonl"
+TEST_WINDOWS = 12
+PEERS = {"llama.cpp": "llama.cpp", "autoround": "AutoRound"}
+_LABEL = {"textcoords": "offset points", "fontsize": 8}
 
 
 def log_probabilities(path):
@@ -128,7 +39,7 @@ def reference() -> list[torch.Tensor]:
         qadmm.export_gguf(gguf_model.model(), {}, gguf_model.tokenizer(), FOLDER / "float.gguf")
         return [window.half() for window in log_probabilities(FOLDER / "float.gguf")]
 
-    return cached("reference.pt", run)
+    return gguf_model.cached("reference.pt", run)
 
 
 def score(predictions) -> dict:
@@ -147,16 +58,25 @@ def score(predictions) -> dict:
     }
 
 
-def measure(kind: str, tool: str) -> dict:
-    path = FOLDER / f"{kind}-{tool}.gguf"
+def file_of(kind: str, method: str) -> Path:
+    return FOLDER / ("float.gguf" if method == "float" else f"{kind}-{method}.gguf")
 
-    def write() -> float:
-        start = time.process_time()
-        WRITERS[tool](kind, path)
-        return time.process_time() - start
 
-    seconds = remembered("gguf", f"{kind}-{tool}-written", write)
-    return {"bytes": path.stat().st_size, "seconds": seconds, **score(log_probabilities(path))}
+def measure(kind: str, method: str, settings: dict) -> dict:
+    path = file_of(kind, method)
+
+    def write() -> dict:
+        start = sum(os.times()[:4])  # with that of child processes
+        report = WRITERS[method](kind, path, **settings)
+        return {"seconds": round(sum(os.times()[:4]) - start), "report": report, **records.circumstances()}
+
+    if method == "float":
+        found = {"score": score(window.float() for window in reference()), **records.circumstances()}
+    else:
+        found = remembered("gguf", f"{path.stem}-{settings.get('steps', 0)}-written", write)
+        found["score"] = score(log_probabilities(path))
+    identity = {"task": "smollm2", "grid": kind, "method": method, "draw": 0, "settings": settings}
+    return identity | {"bytes": path.stat().st_size} | found
 
 
 def tokens_per_second(path, count: int = 64) -> float:
@@ -171,51 +91,59 @@ def tokens_per_second(path, count: int = 64) -> float:
     return count / min(times)
 
 
-def plot(results: dict, path: str) -> None:
-    """KL against file size. The K types' files are those of the widened model, so no line joins the points."""
+def plot(rows: list[dict], path: str) -> None:
+    """KL against file size, for the model as it is and for the widened one."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
-    for tool in dict.fromkeys(tool for _, tool in results):
-        points = {kind: (run["bytes"] / 1e6, run["kl"]) for (kind, its), run in results.items() if its == tool}
-        axes.scatter(*zip(*points.values(), strict=True), label=tool)
-        for kind, point in points.items():
-            axes.annotate(kind.upper(), point, (6, -2), textcoords="offset points", fontsize=8)
-    axes.set(xlabel="File size, MB", ylabel="KL from the float model", yscale="log", xmargin=0.2)
-    axes.legend()
-    figure.savefig(path, dpi=110)
+    figure, panels = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
+    for axes, is_wide, title in zip(panels, (False, True), ("SmolLM2-135M", "Widened to 768 with zeros"), strict=True):
+        shown = [row for row in rows if row["method"] != "float" and gguf_model.needs_widening(row["grid"]) == is_wide]
+        for tool, style in ("llama.cpp", "C0s"), ("AutoRound", "C2^"), ("qadmm", "C1o"):
+            own = [row for row in shown if PEERS.get(row["method"], "qadmm") == tool]
+            points = [(row["bytes"] / 1e6, row["score"]["kl"]) for row in own]
+            axes.plot([x for x, _ in points], [y for _, y in points], style, label=tool)
+            for row, point in zip(own, points, strict=True):
+                label = row["grid"].upper() + ", distilled" * bool(row["settings"].get("steps"))
+                axes.annotate(label + ", quick" * row["method"].endswith("quick"), point, (6, -3), **_LABEL)
+        axes.set(title=title, xlabel="File size, MB", yscale="log", xmargin=0.25)
+    panels[0].set_ylabel("KL from the float model")
+    panels[0].legend()
+    figure.savefig(path, dpi=100)
+
+
+def cells(row: dict) -> list:
+    steps, figures = row["settings"].get("steps"), row["score"]
+    names = [row["grid"], row["method"] + (f" --steps {steps}" if steps else ""), f"{row['bytes'] / 1e6:.1f}"]
+    quality = [f"{max(figures['kl'], 0):.4f}", f"{figures['top']:.1%}", f"{figures['perplexity']:.2f}"]
+    return [*names, *quality, row.get("seconds", ""), row.get("tokens_per_second", "")]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("types", nargs="*", default=TYPES)
-    parser.add_argument("--tools", nargs="+", default=["llama.cpp", "qadmm"], choices=list(WRITERS))
-    parser.add_argument("--speed", action="store_true", help="time generation too; needs an idle machine")
+    parser.add_argument("types", nargs="*", help='block types, or "float"')
+    parser.add_argument("--methods", nargs="+", default=["llama.cpp", "calibrate"], choices=list(WRITERS))
+    parser.add_argument("--steps", type=int, default=0, help='of distillation, for the method "quantize"')
+    parser.add_argument(
+        "--speed", action="store_true", help="time generation from qadmm's files; needs an idle machine"
+    )
     parser.add_argument("--plot", metavar="PNG")
+    parser.add_argument("--results", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    if llama_cpp.library() is None:
+    if (arguments.types or arguments.speed) and llama_cpp.library() is None:
         raise SystemExit(f"This {llama_cpp.MISSING}.")
-    floats = remembered("gguf", "float", lambda: score(window.float() for window in reference()))
-    runs = [(kind, tool) for kind in arguments.types for tool in arguments.tools]
-    results = {run: remembered("gguf", "-".join(run), partial(measure, *run)) for run in runs}
-    print(f"Float perplexity: {floats['perplexity']:.2f}\n")
-    rows = [
-        (
-            *run,
-            f"{r['bytes'] / 1e6:.1f}",
-            f"{r['kl']:.4f}",
-            f"{r['top']:.1%}",
-            f"{r['perplexity']:.2f}",
-            round(r["seconds"]),
-        )
-        for run, r in results.items()
-    ]
-    print_table(("Type", "Tool", "MB", "KL", "Same top token", "Perplexity", "CPU seconds"), rows)
-    if arguments.speed:
-        names = ["float", *map("-".join, runs)]
-        print_table(("File", "Tokens a second"), [(n, round(tokens_per_second(FOLDER / f"{n}.gguf"))) for n in names])
+    for kind in arguments.types:
+        for method in ["float"] if kind == "float" else arguments.methods:
+            settings = {"steps": arguments.steps} if method == "quantize" else {}
+            key = f"{kind}-{method}-{settings.get('steps', 0)}"
+            records.store(arguments.results, remembered("gguf", key, partial(measure, kind, method, settings)))
+    for row in records.read(arguments.results) if arguments.speed else ():
+        if row["method"] not in PEERS and (path := file_of(row["grid"], row["method"])).exists():
+            records.store(arguments.results, row | {"tokens_per_second": round(tokens_per_second(path))})
+    rows = sorted(records.read(arguments.results), key=lambda row: (-round(row["bytes"], -5), row["grid"]))
+    header = "Type", "Method", "MB", "KL", "Same top token", "Perplexity", "CPU seconds", "Tokens a second"
+    print_table(header, map(cells, rows))
     if arguments.plot:
-        plot(results, arguments.plot)
+        plot(rows, arguments.plot)
 
 
 if __name__ == "__main__":
