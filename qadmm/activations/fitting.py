@@ -3,18 +3,21 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qadmm.activations.histogram import Histogram, bins_of
-from qadmm.activations.hooks import attach, attach_junctions, restoring
+from qadmm.activations.hooks import attach, attach_junctions, install, installed, restoring
 from qadmm.errors import QadmmError, listed
 from qadmm.model import Inputs
 from qadmm.model.batches import explaining, observable
 from qadmm.model.naming import unwrapped
 from qadmm.model.outputs import Reference
 from qadmm.weights.ranges import ActivationGrid, ActivationRange, as_activation_grid
+
+_HARMFUL = 0.1
 
 
 def fit_inputs(
@@ -43,6 +46,32 @@ def fit_junctions(model: nn.Module, batches: Iterable[Inputs], *, weighs: bool =
         attach_junctions(model, taps)
         _run(model, batches, taps, weighs)
     return _best_ranges(taps, lambda name: as_activation_grid("int8"))
+
+
+def add_junctions(model: nn.Module, junctions: Mapping[str, ActivationRange], check: Inputs | None) -> None:
+    """Install them, and warn if they change the output for the batch `check` much."""
+
+    def output(inputs: Inputs) -> Any:
+        own = inputs.clone()
+        with observable(model):
+            return unwrapped(model)(*own.args, **own.kwargs)
+
+    before = output(check) if check and junctions else None
+    install(model, installed(model) | dict(junctions), ())
+    if check is None or before is None:
+        return
+    after = output(check)
+    try:
+        distance = float(Reference(before, check).distance(after))
+    except QadmmError:  # the output has nothing to compare
+        return
+    if distance > _HARMFUL:
+        warnings.warn(
+            f"Rounding the tensors between the convolutions to int8 moves the output by a KL of {distance:.2g}, as "
+            "where a tensor's channels differ much in size. Validate the model. In a mapping for `activations`, None "
+            "keeps the input and the output of a sensitive layer float.",
+            stacklevel=4,
+        )
 
 
 def warn_of_missing(layers: Iterable[str]) -> None:

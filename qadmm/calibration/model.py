@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from qadmm.activations import ActivationSpec, Places, installed, restoring
 from qadmm.activations import install as install_ranges
-from qadmm.activations.fitting import fit_inputs, fit_junctions, warn_of_missing
+from qadmm.activations.fitting import add_junctions, fit_inputs, fit_junctions, warn_of_missing
 from qadmm.activations.hooks import has_junctions
 from qadmm.calibration.capture.forwards import Caller, Forward, watchable
 from qadmm.calibration.capture.offloading import offloaded
@@ -108,13 +108,13 @@ def calibrate_places(
         warn_of_missing(places.grids.keys() - ranges.keys())
         install_ranges(inner, ranges, places.layers)
 
-        def add_junctions() -> None:
+        def finish() -> None:
             if junctions and has_junctions(inner, {name: limits.grid for name, limits in installed(inner).items()}):
-                install_ranges(inner, installed(inner) | fit_junctions(inner, inputs), ())
+                add_junctions(inner, fit_junctions(inner, inputs), check=inputs[0])
 
         # An offloaded model has new parameters after each ordinary call.
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in places.narrow(targets)]
-        weights = calibrate_targets(model, inputs, targets, afterwards=add_junctions, **options)
+        weights = calibrate_targets(model, inputs, targets, afterwards=finish, **options)
     weights.update(places.widen(weights))
     return weights
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from qadmm.activations import fitting, install, installed
+from qadmm.activations import fitting, install
 from qadmm.distributed import replicas, together
 from qadmm.model import Inputs
 from qadmm.model.batches import each_batch, input_device, read_batch
@@ -35,7 +35,8 @@ def finish_activations(run: TrainingRun, batches: Iterable[Any] | None, warn: bo
     if rest is not None:
         refresh_batch_norm_over(model, (batch for part in (first, rest) for batch in part), groups)
     if learned.has_junctions:
-        install(model, installed(model) | _junctions(run, first), ())
+        check = read_batch(model, first[0]) if warn and first else None
+        fitting.add_junctions(model, _junctions(run, first), check)
 
 
 def _junctions(run: TrainingRun, batches: list[Any]) -> dict[str, ActivationRange]:

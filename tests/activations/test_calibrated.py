@@ -82,6 +82,15 @@ def test_int8_is_simulated_as_an_integer_engine_computes(integer):
             assert (model(x) - expected).abs().median() < 1e-6 < (plain(x) - expected).abs().median() / 20
 
 
+def test_junctions_that_do_harm_are_reported():
+    """One channel is a thousand times larger than the others until the second BatchNorm."""
+    model = nn.Sequential(nn.Conv2d(3, 8, 1), nn.BatchNorm2d(8), nn.LeakyReLU(), nn.BatchNorm2d(8, momentum=1))
+    model[1].weight.data[0] = 1000
+    model(images()[0])
+    with pytest.warns(UserWarning, match="between the convolutions to int8 moves the output"):
+        calibrated(model)
+
+
 def test_int8_convolutions_cannot_saturate(integer):
     largest = {name: int(weight.codes.int().abs().max()) for name, weight in integer[1].items()}
     assert {weight.grid.name for weight in integer[1].values()} == {"int8"}
