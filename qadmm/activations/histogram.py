@@ -16,6 +16,7 @@ def bins_of(x: Tensor) -> Tensor:
 class Histogram:
     """A value counts once, and again by how much the model's output minds an error in it."""
 
+    @torch.inference_mode(False)
     def __init__(self) -> None:
         self._counts = torch.zeros(_BINS, dtype=torch.float64, device="cpu")
         self._importance = torch.zeros_like(self._counts)

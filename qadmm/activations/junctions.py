@@ -85,7 +85,8 @@ class Junctions(TorchFunctionMode):
 
         if any(final(leaf) is not leaf for leaf in tree_leaves(output)):
             output = tree_map(final, output)
-        for kept in () if self._repeats or torch.compiler.is_compiling() else list(self._successors.keys()):
+        is_traced = torch.jit.is_tracing() or torch.compiler.is_compiling()
+        for kept in () if is_traced else list(self._successors.keys()):
             if not kept.requires_grad:  # the model has stored it, and may since have written to its successor
                 kept.data = self._current(kept)
         return output

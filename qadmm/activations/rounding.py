@@ -38,7 +38,7 @@ def round_activations(x: Tensor, rounder: Rounder) -> Tensor:
 
 def to_range(x: Tensor, scale: Tensor, bounds: tuple[float, float]) -> Tensor:
     """Round to multiples of `scale` within `bounds`. If the bounds are halves, so are all levels."""
-    if torch.is_grad_enabled() and (x.requires_grad or scale.requires_grad):
+    if torch.is_grad_enabled() and (x.requires_grad or scale.requires_grad) and not torch.jit.is_tracing():
         return _Static.apply(x, scale, *bounds)
     return _to_range(x, scale, *bounds)
 

@@ -165,6 +165,14 @@ def test_copies_and_files_give_the_same_outputs(integer, tmp_path):
     assert torch.equal(torch.compile(others[1], backend="eager")(x), model(x))
 
 
+def test_calibrating_in_inference_mode(integer):
+    torch.manual_seed(0)
+    with torch.inference_mode():
+        model, weights = calibrated()
+        assert weights.activations.keys() == integer[1].activations.keys()
+        assert (model(images()[0]) - integer[0](images()[0])).abs().max() < 0.02
+
+
 def test_ranges_go_when_the_model_is_quantized_or_loaded_without(integer, tmp_path):
     model, weights = calibrated(copy.deepcopy(integer[0]), activations=None)
     assert not hook_count(model) and not weights.activations and hook_count(integer[0])
