@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from qadmm.activations import install, installed
 from qadmm.errors import require
 from qadmm.integrations.outcome import Outcome
 from qadmm.integrations.switch import Switch
 from qadmm.weights import ModelWeights
+from qadmm.weights.ranges import ActivationRange
 
 if TYPE_CHECKING:
     from lightning import pytorch as pl
@@ -18,7 +20,7 @@ else:
     pl = require("lightning.pytorch", "stacks")
 
 _AVERAGERS = ("WeightAveraging", "StochasticWeightAveraging")
-_FLOAT_AVERAGE = "qadmm_float_average"
+_FLOAT_AVERAGE, _RANGES = "qadmm_float_average", "qadmm_activations"
 
 
 class QuantizerCallback(pl.Callback):
@@ -86,18 +88,27 @@ class QuantizerCallback(pl.Callback):
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         """Take the checkpoint again with the discrete weights in, so that it loads as the model that was validated."""
-        states = self._last_states
+        states, ranges = self._last_states, installed(pl_module)
         if self._averages and "current_model_state" in checkpoint:
             self._round_average(pl_module, checkpoint)
         elif self._switch and not self._switch.weights:
             self._switch.on()
             try:
                 checkpoint["state_dict"] = _copied(trainer.strategy.lightning_module_state_dict())
-                states = _optimizer_states(trainer)
+                states, ranges = _optimizer_states(trainer), installed(pl_module)
             finally:
                 self._switch.off(check=False)
         if states and "optimizer_states" in checkpoint:
             checkpoint["optimizer_states"] = states
+        if ranges:
+            checkpoint[_RANGES] = {name: limits.to_json() for name, limits in ranges.items()}
+
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """For a test, round the activations as the checkpoint's model did. A run that resumes has them in its state."""
+        if trainer.state.fn != "fit" and _RANGES in checkpoint:
+            install(pl_module, {name: ActivationRange.from_json(one) for name, one in checkpoint[_RANGES].items()})
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not self._switch:

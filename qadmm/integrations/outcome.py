@@ -4,12 +4,14 @@ import os
 import shutil
 import tempfile
 import uuid
+import warnings
 import weakref
 from pathlib import Path
 
 import torch
 from torch import nn
 
+from qadmm.activations import installed
 from qadmm.distributed import assign, is_sharded, reshard, whole
 from qadmm.formats import packed_file
 from qadmm.model import named_tensors
@@ -60,6 +62,15 @@ class Outcome:
             if found := recover(values, weight.scheme, weight.placement):
                 weights[name] = found
                 assign(tensors[name], found.dequantize())  # the same values, but for the last bit of a rare scale
+        changed = any(weights[name] is not weight for name, weight in self._weights.items())
+        if ranges := installed(self._model):
+            if changed and ranges == weights.activations:
+                warnings.warn(
+                    "The model has another checkpoint's weights, but still the activation ranges from the end of "
+                    "training. To get both, load it with trainer.test or trainer.validate and ckpt_path.",
+                    stacklevel=4,
+                )
+            weights.activations = ranges
         self._weights = weights
 
 

@@ -37,6 +37,8 @@ class LearnedRanges:
         self._rows = {name: row for row, name in enumerate(self._grids)}
         self.zero_points: dict[str, float] = {}
         """Of the layers that have a range."""
+        self.unfitted: dict[str, Tensor] = {}
+        """The first inputs of compiled layers, which the next step fits their ranges to."""
         self._shared: set[str] = set()
         """The layers whose range all processes have."""
         self.scales = torch.ones(len(self._grids), dtype=torch.float32, device=device, requires_grad=True)
@@ -50,7 +52,7 @@ class LearnedRanges:
         self.is_attached = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"recent": None}
+        return vars(self) | {"recent": None, "unfitted": {}}
 
     def attach(self) -> None:
         """Have the model round to the ranges that are being learned."""
@@ -100,6 +102,10 @@ class LearnedRanges:
         if not self._rows:
             return
         self._move(device)
+        while self.unfitted:
+            name, x = self.unfitted.popitem()
+            if name not in self.zero_points and (limits := self.first_range(name, x)):
+                self.start_at({name: limits})
         # Sharing waits for the device, and a layer that is never used would keep it going at every step.
         is_due = not step or step + 1 == self._total_steps or not (step + 1) % _MEETINGS
         if groups and is_due and len(self._shared) < len(self._rows):
@@ -136,6 +142,7 @@ class LearnedRanges:
             self.scales.copy_(rows[0])
             self._moments.copy_(rows[1:])
         self.zero_points, self._shared = {name: row[0] for name, row in state.items()}, set(state)
+        self.unfitted.clear()
         self.zero_grad()
 
     def first_range(self, name: str, x: Tensor) -> ActivationRange | None:
@@ -176,15 +183,17 @@ class _Learning:
 
     def __call__(self, x: Tensor) -> Tensor:
         owner = self._owner
-        if self._name not in owner.zero_points:
-            return self._without_range(x)
-        return to_range(x, owner.scales[self._row].to(x.device), owner.bounds(self._name))
-
-    @torch._disable_dynamo
-    def _without_range(self, x: Tensor) -> Tensor:
-        """A validation before training does not count: BatchNorm may have no statistics yet."""
-        limits = self._owner.first_range(self._name, x)
-        if limits is None or not (self._module.training or torch.is_grad_enabled()):
-            return x if limits is None else Fixed(limits)(x)
-        self._owner.start_at({self._name: limits})
+        if self._name in owner.zero_points:
+            return to_range(x, owner.scales[self._row].to(x.device), owner.bounds(self._name))
+        # A validation before training does not count, since BatchNorm may have no statistics yet.
+        trains = self._module.training or torch.is_grad_enabled()
+        if torch.compiler.is_dynamo_compiling():  # fitting here would break the graph for good
+            if trains:
+                owner.unfitted[self._name] = x.detach().clone()
+            return x
+        if (limits := owner.first_range(self._name, x)) is None:
+            return x
+        if not trains:
+            return Fixed(limits)(x)
+        owner.start_at({self._name: limits})
         return self(x)

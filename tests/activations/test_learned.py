@@ -1,6 +1,7 @@
 """ADMMQuantizer with `activations`."""
 
 import copy
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -128,7 +129,7 @@ def test_training_starts_at_the_ranges_of_a_calibrated_model():
     assert quantizer(model, activations="int8").finalize().activations == start.activations
 
 
-def test_loss_scaling_checkpointing_and_compiling_learn_the_same_ranges():
+def test_loss_scaling_and_checkpointing_learn_the_same_ranges():
     def learned(run, scaler=None):
         model = seeded(small_mlp).double()
         optimizer, call = quantizer(model), run(model)
@@ -146,9 +147,27 @@ def test_loss_scaling_checkpointing_and_compiling_learn_the_same_ranges():
     for found in (
         learned(lambda model: model, torch.amp.GradScaler("cpu", 1024.0)),
         learned(lambda model: lambda x: checkpoint(model, x, use_reentrant=False)),
-        learned(lambda model: torch.compile(model, backend="aot_eager")),
     ):
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+def test_a_compiled_model_is_one_graph_and_learns_as_the_eager_one():
+    """Its first pass is in float, so both get their ranges from a step without a gradient."""
+    found = []
+    for wrap in (lambda model: model, partial(torch.compile, backend="aot_eager", fullgraph=True)):
+        model = wrap(seeded(lambda: nn.Sequential(nn.Conv2d(3, 3, 8), nn.Flatten()).double()))
+        optimizer, (x,) = quantizer(model, activations="int8"), images(1)
+        model(x := x.double())
+        optimizer.step()
+        for step in range(1, STEPS):
+            with torch.compiler.set_stance("fail_on_recompile" if step > 1 else "default"):
+                optimizer.zero_grad()
+                model(x * step).square().mean().backward()
+            optimizer.step()
+            with optimizer.quantized():
+                pass
+        found.append(ranges(optimizer.finalize()))
+    torch.testing.assert_close(*found, rtol=1e-4, atol=0)
 
 
 def test_a_model_that_was_compiled_and_run_before_rounds_too():

@@ -67,6 +67,30 @@ def test_the_weights_follow_the_best_checkpoint(by_hand, tmp_path):
     assert_same(saved_and_loaded(module.network, quantizing.weights, tmp_path), module.validated[8])
 
 
+class Activated(Module):
+    def validation_step(self, _):
+        super().validation_step(_)
+        self.validated[self.global_step] = loss(self.network, 0)
+
+    def configure_optimizers(self):
+        base = torch.optim.Adam(self.parameters(), 0.05)
+        return qadmm.ADMMQuantizer(self.network, base, "binary", 16, activations="int3")
+
+
+def test_the_activation_ranges_follow_the_best_checkpoint(tmp_path):
+    module, quantizing, best = Activated(), QuantizerCallback(), callbacks.ModelCheckpoint(tmp_path, monitor="score")
+    trainer = fit(module, [quantizing, best])
+    last = snapshot(module)
+    module.load_state_dict(torch.load(best.best_model_path)["state_dict"])
+    with pytest.warns(UserWarning, match="still the activation ranges from the end"):
+        assert quantizing.weights
+    module.load_state_dict(last)
+    trainer.test(module, DataLoader(range(1)), ckpt_path="best", verbose=False)
+    assert loss(saved_and_loaded(module.network, quantizing.weights, tmp_path).eval(), 0) == module.validated[8]
+    fit(resumed := Activated(), [QuantizerCallback()], best.best_model_path)
+    assert resumed.validated[16] == module.validated[16]
+
+
 @pytest.mark.skipif(not hasattr(callbacks, "EMAWeightAveraging"), reason="this Lightning has no such callback")
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_moving_average_is_validated_saved_and_resumed_on_the_grid(order, tmp_path):

@@ -195,13 +195,13 @@ class Scored(nn.Module):
         return {"loss": torch.tensor(abs(len(self.validated) - 2.0))}
 
 
-def run_trainer(model, folder, resume=None, method="proximal", **options):
+def run_trainer(model, folder, resume=None, method="proximal", activations=None, **options):
     callback, data = trainer_callback(), [{"inputs": 0, "labels": 0}]
     settings = {"eval_strategy": "steps", "eval_steps": 4, "save_steps": 2, "lr_scheduler_type": "constant"} | options
     arguments = transformers.TrainingArguments(
         folder, max_steps=STEPS, max_grad_norm=0, use_cpu=True, disable_tqdm=True, **settings
     )
-    optimizers = quantizer(model, method=method), None
+    optimizers = quantizer(model, method=method, activations=activations), None
     trainer = transformers.Trainer(
         model, arguments, train_dataset=data * 64, eval_dataset=data, optimizers=optimizers, callbacks=[callback]
     )
@@ -226,10 +226,12 @@ def test_trainer(method, tmp_path):
         assert_same(resumed.network, plain.state_dict())
 
 
-def test_trainer_keeps_the_best_model_with_its_own_codes(tmp_path):
+def test_trainer_keeps_the_best_model_with_its_own_codes_and_ranges(tmp_path):
     model = Scored()
-    weights = run_trainer(model, tmp_path, load_best_model_at_end=True, save_steps=4)
+    weights = run_trainer(model, tmp_path, activations="int4", load_best_model_at_end=True, save_steps=4)
     qadmm.save(model, weights, tmp_path / "model.safetensors")
+    assert len(weights.activations) == 2
+    assert (tmp_path / "model.safetensors").read_bytes() == (tmp_path / "checkpoint-8/qadmm.safetensors").read_bytes()
     assert_same(qadmm.load(Scored(), tmp_path / "model.safetensors").network, model.validated[1])
 
 
