@@ -1,6 +1,6 @@
 """Quantized activations: where a model's tensors are rounded, how, and to which ranges."""
 
-from qadmm.activations.hooks import check_names, install, installed, ranges_of, restoring, simulating
+from qadmm.activations.hooks import check_names, install, installed, ranges_of, restoring, simulating, suspended
 from qadmm.activations.places import ActivationSpec, Places
 from qadmm.activations.rounding import Rounder, round_activations
 
@@ -15,4 +15,5 @@ __all__ = [
     "restoring",
     "round_activations",
     "simulating",
+    "suspended",
 ]

@@ -19,6 +19,7 @@ from qadmm.weights.ranges import ActivationGrid, ActivationRange, is_junction
 
 class _Running(threading.local):
     junctions: Junctions | None = None
+    is_suspended = False
 
 
 _running = _Running()
@@ -42,7 +43,7 @@ class LayerHook:
             _note_output(self.name, output)
 
     def _rounded(self, x: Any) -> Any:
-        if not (isinstance(x, Tensor) and x.is_floating_point()):
+        if _running.is_suspended or not (isinstance(x, Tensor) and x.is_floating_point()):
             return x
         return round_activations(x, self.rounder) if self.name is None else _shared_input(x, self.rounder)
 
@@ -68,7 +69,7 @@ class JunctionHook:
     @torch._disable_dynamo
     def __call__(self, module: nn.Module, args: Any) -> None:
         _leave()  # torch runs no hook after Ctrl-C
-        if not module.training:
+        if not (module.training or _running.is_suspended):
             _running.junctions = Junctions(self.rounders, self.repeats).__enter__()
 
     @torch._disable_dynamo
@@ -187,6 +188,16 @@ def restoring(model: nn.Module, *, only_on_error: bool = False) -> Iterator[None
             if hook:
                 vars(hook).update(fields)
             _set_hook(module, kind, hook)
+
+
+@contextmanager
+def suspended() -> Iterator[None]:
+    """Let all models run with float activations in this thread for a while."""
+    was_suspended, _running.is_suspended = _running.is_suspended, True
+    try:
+        yield
+    finally:
+        _running.is_suspended = was_suspended
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from qadmm.activations import ActivationSpec
 from qadmm.distributed import agree, replicas, reshard, together
 from qadmm.errors import QadmmError, listed
 from qadmm.files import PathLike
@@ -14,6 +15,7 @@ from qadmm.model.outputs import OutputKind
 from qadmm.training.distill.checkpoint import Checkpoint
 from qadmm.training.distill.data import split
 from qadmm.training.distill.distillation import Distillation
+from qadmm.training.distill.ranges import patterns_of
 from qadmm.training.distill.result import DistilledWeights
 from qadmm.training.distill.settings import Settings
 from qadmm.training.distill.start import given_targets
@@ -28,6 +30,7 @@ def distill(
     *,
     steps: int = 500,
     group_size: GroupSize = None,
+    activations: ActivationSpec = None,
     held_out: Iterable[Any] | None = None,
     calibration: Iterable[Any] | None = None,
     start: Mapping[str, QuantizedWeight] | None = None,
@@ -35,14 +38,16 @@ def distill(
     output: OutputKind | None = None,
     top_logits: int | None = None,
     keep_zeros: bool | None = None,
+    augment: bool = True,
     checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> DistilledWeights:
     """Calibrate a trained model, and then train it on the grid to give the float model's outputs. It needs no labels.
 
-    The codes, the scales, the biases and the norms' weights train. If the end is no nearer to the float model than the
-    start on held-out batches, a warning says so and the model keeps the start. If the call fails or is interrupted,
-    the model is as it was. Under DDP or FSDP2 all processes call this, each with batches of its own.
+    The codes, the scales, the biases and the norms' weights train. In a classifier or an image model, the outputs of
+    the blocks are matched too. If the end is no nearer to the float model than the start on held-out batches, a warning
+    says so and the model keeps the start. If the call fails or is interrupted, the model is as it was. Under DDP or
+    FSDP2 all processes call this, each with batches of its own.
 
     Args:
         model: Changed in place. It runs in eval mode, and under autocast if the call does.
@@ -50,6 +55,8 @@ def distill(
         grid: A name, a grid, or a mapping from parameter-name patterns to either, such as a plan. The default is int4.
         steps: The number of training steps.
         group_size: Inputs per scale. The default is one scale per output channel.
+        activations: A grid for the inputs of the quantized layers, or a mapping, as for `calibrate`. Static ranges
+            are learned, and the teacher's activations stay float. The default is none, or those of `start`.
         held_out: The batches on which the start and the end are judged. By default up to four are set aside.
         calibration: The batches to calibrate on. The default is the first few of `batches`.
         start: Weights to begin with, in place of calibration, `grid` and `group_size`. The model must still be float.
@@ -58,6 +65,7 @@ def distill(
         top_logits: Store so many logits for each position of each batch beforehand, and keep no float copy of the
             weights on the device. The teacher then runs only once for a batch that is repeated.
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
+        augment: Whether images that come a second time are cropped and mirrored at random.
         checkpoint: A file that is written every five minutes and on Ctrl-C. The same call goes on from it.
         progress: Whether to show progress bars.
 
@@ -78,15 +86,18 @@ def distill(
         >>> weights.trained, weights.end_distance < weights.start_distance
         (('0.weight', '2.weight'), True)
     """
-    settings = Settings(steps, learning_rate, output, top_logits, keep_zeros)
+    settings = Settings(steps, learning_rate, output, top_logits, keep_zeros, bool(augment))
     if start is not None and any(other is not None for other in (grid, group_size, calibration)):
         raise QadmmError("`start` brings its own grids and codes, so leave out `grid`, `group_size` and `calibration`.")
-    student = Student(model, _targets(model, grid, group_size, start))
+    if activations is None:
+        activations = patterns_of(getattr(start, "activations", {}))
+    student = Student(model, _targets(model, grid, group_size, start), activations)
     if not student.trained:
         raise QadmmError("Nothing can train: the weights, biases and norms are all frozen. Use qadmm.calibrate.")
     for group in student.peers:
         schemes = {target.name: list(target.scheme.to_json().values()) for target in student.targets}
         given = {"start": start is not None, "checkpoint": checkpoint is not None}
+        schemes["activations"] = list(student.places.describe().items())
         agree(asdict(settings) | schemes | given, group, student.device)
     with student.in_session():
         student.check_finite()

@@ -20,8 +20,9 @@ from qadmm.model import model_weights
 from qadmm.training.distill.peers import average
 from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
+from qadmm.weights.ranges import ActivationRange
 
-VERSION = 1
+VERSION = 2
 INTERVAL = 300.0
 """Seconds between two saves."""
 
@@ -35,6 +36,7 @@ class Checkpoint:
         self._path, self._student, self._saved_at = Path(path), student, time.monotonic()
         grids = [[target.name, target.scheme.to_json()] for target in student.targets]
         self._identity = {"float model": _checksum(student), "grid": repr(grids), **settings}
+        self._identity["activations"] = student.places.describe() or None
 
     def load(self) -> dict[str, Any] | None:
         """What was saved, if anything."""
@@ -86,14 +88,16 @@ class Checkpoint:
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
             raise foreign
         refuse_newer(f"{self._path} has version", saved["version"], VERSION)
-        if other := [key for key, value in self._identity.items() if saved["identity"].get(key) != value]:
+        identity = {"augment": self._identity["augment"]} | saved["identity"]  # version 1 had no such setting
+        if other := [key for key, value in self._identity.items() if identity.get(key) != value]:
             raise QadmmError(f"{self._path} belongs to a run that differs in its {listed(other)}. {_WAY_ON}")
         return saved
 
 
 def store_weights(weights: ModelWeights) -> dict[str, Any]:
     parts = {name: [weight.codes, *weight.placement.parts] for name, weight in weights.items()}
-    return {"parts": parts, "trained": list(weights.trained), "rounded": list(weights.rounded)}
+    ranges = {name: limits.to_json() for name, limits in weights.activations.items()}
+    return {"parts": parts, "trained": list(weights.trained), "rounded": list(weights.rounded), "activations": ranges}
 
 
 def restore_weights(stored: dict[str, Any], student: Student) -> ModelWeights:
@@ -101,7 +105,9 @@ def restore_weights(stored: dict[str, Any], student: Student) -> ModelWeights:
     for target in student.targets:
         codes, *scales = stored["parts"][target.name]
         weights[target.name] = QuantizedWeight.from_codes(codes, Scales(*scales), target.scheme)
-    return model_weights(student.model, weights, trained=stored["trained"], rounded=stored["rounded"])
+    ranges = {name: ActivationRange.from_json(fields) for name, fields in stored.get("activations", {}).items()}
+    kinds = {kind: stored[kind] for kind in ("trained", "rounded")}
+    return model_weights(student.model, weights, activations=ranges, **kinds)
 
 
 def _checksum(student: Student) -> int:

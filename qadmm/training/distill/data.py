@@ -28,15 +28,19 @@ class Data(NamedTuple):
 
     def training(self, first: int = 0) -> Iterator[Any]:
         """The batches from step `first` on, without end."""
+        return (batch for _, batch in self.numbered(first))
+
+    def numbered(self, first: int) -> Iterator[tuple[int, Any]]:
+        """The same, each after the number of its pass."""
         for number in itertools.count():
             batches = self.one_pass(number)
             if isinstance(batches, Sequence) and batches:  # its items may be costly to make
-                yield from (batches[index] for index in range(first, len(batches)))
+                yield from ((number, batches[index]) for index in range(first, len(batches)))
                 first = max(first - len(batches), 0)
                 continue
             for batch in each_batch(batches, "distill"):
                 if not first:
-                    yield batch
+                    yield number, batch
                 first = max(first - 1, 0)
 
     def calibration(self) -> list[Any]:

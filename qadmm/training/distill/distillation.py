@@ -1,26 +1,33 @@
 """One distillation from top to bottom: start, train, and keep the better end."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import distributed as dist
 from tqdm.auto import tqdm
 
+from qadmm import activations
 from qadmm.distributed import together, whole
+from qadmm.training.distill import ranges
 from qadmm.training.distill import start as starting
+from qadmm.training.distill.centring import Centring
 from qadmm.training.distill.checkpoint import Checkpoint, restore_weights, store_weights
 from qadmm.training.distill.data import Data
 from qadmm.training.distill.peers import average
 from qadmm.training.distill.result import DistilledWeights
+from qadmm.training.distill.schedule import Schedule, SettlingSchedule, has_quiet_gradient
 from qadmm.training.distill.settings import Settings
 from qadmm.training.distill.student import Snapshot, Student
 from qadmm.training.distill.teacher import StoredTeacher, Teacher
 from qadmm.training.distill.trainer import Trainer, assign_all
 from qadmm.weights import ModelWeights, QuantizedWeight
 
+_RANGE_BATCHES = 8
 _SMOOTHING = 16  # steps, for the figure beside the progress bar
 
 
@@ -40,7 +47,8 @@ class Distillation:
     def run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
         """If this fails, the model is the float one again."""
         try:
-            return self._run(given, calibration)
+            with activations.restoring(self._student.model, only_on_error=True):
+                return self._run(given, calibration)
         except BaseException:
             self._student.refresh_caches()
             self._float_model.restore()
@@ -52,19 +60,18 @@ class Distillation:
             with together(student.peers, student.device):
                 calibration = self._data.calibration()
             self._calibration_batches = len(calibration)
-        self._prepare_teacher()
-        if saved:
-            start = starting.shared(student, restore_weights(saved["start"], student))
-            assign_all(student.floats, saved["start_floats"])
-        elif given is not None:
-            start = starting.shared(student, given)
-        else:
-            assert calibration is not None
-            start = starting.calibrated(student, calibration, self._settings.keep_zeros, self._progress)
+        self._prepare_teacher(saved)
+        start = self._start(given, calibration, saved)
         starting.install(student, start)
         start_floats = [whole(tensor).clone() for tensor in student.floats]
-        before = self._held_out_distance()
-        trainer = self._train(start, {"start": store_weights(start), "start_floats": start_floats}, saved)
+        schedule = self._schedule(saved)
+        centring = Centring(student, student.trained_targets if isinstance(schedule, SettlingSchedule) else ())
+        before = self._held_out_distance(centring.measuring)
+        centring.start()
+        self._float_model.restore([target.parameter for target in student.targets])
+        trainer = Trainer(student, start, schedule, self._teacher.blocks, centring)
+        beginning = {"start": store_weights(start), "start_floats": start_floats}
+        self._train(trainer, beginning | {"settles": isinstance(schedule, SettlingSchedule)}, saved)
         end = trainer.finish()
         after = self._held_out_distance()
         if not after < before:
@@ -72,22 +79,48 @@ class Distillation:
             assign_all(student.floats, start_floats)
             _warn_of_no_gain(before, after)
             end = start
+        ranges.add_junctions(student, self._first_batches())
         return self._result(end, before, after, trainer.losses)
 
-    def _prepare_teacher(self) -> None:
-        """Either way, a batch that does not fit is found before the long calibration."""
+    def _prepare_teacher(self, saved: dict[str, Any] | None) -> None:
+        """In each case a batch that does not fit is found before the long calibration."""
         teacher, settings = self._teacher, self._settings
         if isinstance(teacher, StoredTeacher) and settings.top_logits:
             passes = teacher.store(settings.top_logits, self._calibration_batches + settings.steps)
             for _ in tqdm(passes, "Storing logits", unit="batch", disable=not self._progress):
                 pass
-        else:
+        elif saved and not saved.get("settles"):  # then it compares no blocks
             next(teacher.held_out())
+        else:
+            teacher.find_blocks()
 
-    def _train(self, start: ModelWeights, beginning: dict[str, Any], saved: dict[str, Any] | None) -> Trainer:
+    def _start(
+        self,
+        given: Mapping[str, QuantizedWeight] | None,
+        calibration: Iterable[Any] | None,
+        saved: dict[str, Any] | None,
+    ) -> ModelWeights:
+        student = self._student
+        if saved:
+            assign_all(student.floats, saved["start_floats"])
+            stored = restore_weights(saved["start"], student)
+            return starting.shared(student, stored, stored.activations)
+        if given is not None:
+            return starting.adopted(student, given, self._first_batches())
+        assert calibration is not None
+        return starting.calibrated(student, calibration, self._settings.keep_zeros, self._progress)
+
+    def _schedule(self, saved: dict[str, Any] | None) -> Schedule:
+        """No run of version 1 settles."""
+        weights = [target.parameter for target in self._student.trained_targets]
+        settles = saved.get("settles") if saved else has_quiet_gradient(weights, bool(self._teacher.blocks.modules))
+        return (SettlingSchedule if settles else Schedule)(self._settings)
+
+    def _first_batches(self) -> Iterator[Any]:
+        yield from itertools.islice(self._data.one_pass(0), _RANGE_BATCHES)
+
+    def _train(self, trainer: Trainer, beginning: dict[str, Any], saved: dict[str, Any] | None) -> None:
         student, checkpoint, steps = self._student, self._checkpoint, self._settings.steps
-        self._float_model.restore([target.parameter for target in student.targets])
-        trainer = Trainer(student, start, self._settings)
 
         def save() -> None:
             if checkpoint:
@@ -95,7 +128,7 @@ class Distillation:
 
         trainer.load_state_dict(saved.pop("trainer")) if saved else save()
         done = len(trainer.losses)
-        examples = self._teacher.training(done + self._calibration_batches)
+        examples = self._teacher.training(done + self._calibration_batches, self._settings.augment)
         with tqdm(desc="Distilling", total=steps, initial=done, unit="step", disable=not self._progress) as bar:
             for step in range(done, steps):
                 try:
@@ -110,12 +143,11 @@ class Distillation:
                 bar.update()
                 if checkpoint and (step + 1 == steps or checkpoint.is_due()):
                     save()
-        return trainer
 
-    def _held_out_distance(self) -> float:
+    def _held_out_distance(self, around_pass: Callable[[], AbstractContextManager[Any]] = nullcontext) -> float:
         student, distances = self._student, []
-        for inputs, reference in self._teacher.held_out():
-            with student.sharing_failures():
+        for inputs, reference, _ in self._teacher.held_out():
+            with student.sharing_failures(), around_pass():
                 distances.append(reference.distance(student.run(inputs)))
         student.refresh_caches()
         mean = float(average(torch.stack(distances).sum(), student.peers, len(distances)))
@@ -128,6 +160,8 @@ class Distillation:
     def _result(self, weights: ModelWeights, before: float, after: float, losses: list[float]) -> DistilledWeights:
         result = DistilledWeights(weights)
         vars(result).update(vars(weights))
+        if found := activations.installed(self._student.model):
+            result.activations = found
         result.start_distance, result.end_distance = before, after
         result.measure, result.losses = self._measure, tuple(losses)
         return result

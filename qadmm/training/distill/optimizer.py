@@ -10,50 +10,62 @@ from torch.optim import Optimizer
 
 from qadmm.distributed import Shard, assign, local, whole
 from qadmm.model import named_tensors
+from qadmm.model.batches import batch_norms
 from qadmm.weights import QuantizedWeight
 
-_BETAS = 0.8, 0.99
+_SQUARE_DECAY = 0.99
+_LEAST_SPREAD = 0.1
+_QUIET = 0.1
+"""A mean square counts as at least this share of its tensor's. Else a rare class or token would move as fast as any."""
 
 
 class RelativeAdam(Optimizer):
-    """Each parameter's step is Adam's, times the rate and the parameter's `unit`, which broadcasts against it.
+    """Each parameter's step is Adam's, times its group's rate and its `unit`, which broadcasts against it.
 
     The moments are float32. For a half-precision parameter, what rounding takes from a step is added to the next.
-    The gradients are overwritten.
+    Every parameter needs a gradient, which is overwritten.
     """
 
-    def __init__(self, units: Mapping[Tensor, Tensor]) -> None:
-        super().__init__(list(units), {"lr": 1.0, "steps": 0})
-        self._units = dict(units)
-        self.moments: list[list[Tensor]] = []
+    def __init__(self, *groups: Mapping[Tensor, Tensor], momentum: float) -> None:
+        """Each group maps its parameters to their units."""
+        super().__init__([{"params": list(group)} for group in groups], {"lr": 1.0, "steps": 0})
+        self._betas = momentum, _SQUARE_DECAY
+        self._units = {parameter: unit for group in groups for parameter, unit in group.items()}
+        self.moments: dict[Tensor, list[Tensor]] = {}
         """For each parameter: the mean gradient, its mean square, and in half precision the rest of the last step."""
-        for parameter in units:
+        self.noise: dict[Tensor, Tensor] = {}
+        """For each parameter, the mean of its mean squares after the last step."""
+        for parameter in self._units:
             dtype = torch.promote_types(parameter.dtype, torch.float32)
             count = 2 if dtype == parameter.dtype else 3
-            self.moments.append([torch.zeros_like(parameter, dtype=dtype) for _ in range(count)])
+            self.moments[parameter] = [torch.zeros_like(parameter, dtype=dtype) for _ in range(count)]
 
     @torch.no_grad()
     def step(self, closure: Any = None, /) -> Any:
-        group, (beta1, beta2) = self.param_groups[0], _BETAS
-        group["steps"] += 1
-        rate = group["lr"] * math.sqrt(1 - beta2 ** group["steps"]) / (1 - beta1 ** group["steps"])
-        for (parameter, unit), moments in zip(self._units.items(), self.moments, strict=True):
-            if parameter.grad is None:
-                continue
-            values, (mean, square, *rest) = local(parameter), map(local, moments)
-            gradient = local(parameter.grad).to(mean.dtype)
-            mean.lerp_(gradient, 1 - beta1)
-            square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-            direction = torch.add(square, 1e-30, out=gradient).rsqrt_().mul_(mean)
-            if rest:
-                exact = rest[0].add_(values).addcmul_(direction, unit, value=-rate)
-                exact.sub_(values.copy_(exact))
-            else:
-                values.addcmul_(direction, unit, value=-rate)
+        beta1, beta2 = self._betas
+        for group in self.param_groups:
+            group["steps"] += 1
+            rate = group["lr"] * math.sqrt(1 - beta2 ** group["steps"]) / (1 - beta1 ** group["steps"])
+            for parameter in group["params"]:
+                self._move(parameter, rate)
+
+    def _move(self, parameter: Tensor, rate: float) -> None:
+        (beta1, beta2), unit = self._betas, self._units[parameter]
+        values, (mean, square, *rest) = local(parameter), map(local, self.moments[parameter])
+        gradient = local(parameter.grad).to(mean.dtype)
+        mean.lerp_(gradient, 1 - beta1)
+        square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
+        noise = self.noise[parameter] = Shard.of(parameter, "A parameter").add_up(square.sum()) / parameter.numel()
+        direction = torch.maximum(square, noise * _QUIET + 1e-30, out=gradient).rsqrt_().mul_(mean)
+        if rest:
+            exact = rest[0].add_(values).addcmul_(direction, unit, value=-rate)
+            exact.sub_(values.copy_(exact))
+        else:
+            values.addcmul_(direction, unit, value=-rate)
 
     def load_moments(self, moments: Sequence[Sequence[Tensor]]) -> None:
         """Take back whole copies of `moments`."""
-        for mine, saved in zip(self.moments, moments, strict=True):
+        for mine, saved in zip(self.moments.values(), moments, strict=True):
             for tensor, values in zip(mine, saved, strict=True):
                 assign(tensor, values.to(tensor.device))
 
@@ -71,14 +83,23 @@ def weight_unit(parameter: Tensor, weight: QuantizedWeight) -> Tensor:
 
 
 def float_units(model: nn.Module, parameters: Mapping[str, Tensor]) -> dict[Tensor, Tensor]:
-    """The typical size of each float parameter. A bias may be all zero, so it counts as at least its layer's weight."""
+    """The typical size of each float parameter. A bias may be all zero, so it counts as at least its layer's weight.
+
+    BatchNorm's weight is the spread of each channel, which is the size of both its parameters there.
+    """
     tensors = named_tensors(model)
+    norms = [norm for norm in batch_norms(model) if norm.affine]
+    spreads: dict[Tensor, Tensor] = {one: norm.weight for norm in norms for one in (norm.weight, norm.bias)}
 
     def size(tensor: Tensor) -> Tensor:
         return whole(tensor).float().square().mean().sqrt()
 
     units = {}
     for name, parameter in parameters.items():
+        if (spread := spreads.get(parameter)) is not None:
+            channels = whole(spread).float().abs().maximum(_LEAST_SPREAD * size(spread))
+            units[parameter] = channels[Shard.of(parameter, name).rows]
+            continue
         head, dot, last = name.rpartition(".")
         weight = tensors.get(head + dot + last.replace("bias", "weight"), parameter)
         units[parameter] = torch.maximum(size(parameter), size(weight).to(parameter.device))

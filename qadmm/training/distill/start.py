@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from qadmm.calibration.model import calibrate_targets
+from qadmm.calibration.model import calibrate_places
 from qadmm.distributed import assign, is_sharded, replicas, share_from_first, together
 from qadmm.errors import QadmmError, listed
 from qadmm.model import GridSpec, Target, model_weights, named_tensors, select
+from qadmm.training.distill import ranges
 from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
 
@@ -35,19 +36,28 @@ def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None
     """Calibrate the model. Every process gets the first one's result."""
     with replicas.gathered(student.model) as copies, together(student.peers, student.device):
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
-        weights = calibrate_targets(
-            student.model, batches, targets, keep_zeros=keep_zeros, refit_floats=True, progress=progress
-        )
+        options: dict[str, Any] = {"keep_zeros": keep_zeros, "refit_floats": True, "progress": progress}
+        weights = calibrate_places(student.model, batches, targets, student.places, junctions=False, **options)
     changed = set(map(id, student.floats))
     for parameter, copy in copies:
         if id(parameter) in changed:
             share_from_first([copy], student.peers)
             assign(parameter, copy)
     share_from_first([tensor for tensor in student.floats if not is_sharded(tensor)], student.peers)
-    return shared(student, weights)
+    return shared(student, weights, ranges.shared(student, weights.activations))
 
 
-def shared(student: Student, weights: Mapping[str, QuantizedWeight]) -> ModelWeights:
+def adopted(student: Student, given: Mapping[str, QuantizedWeight], batches: Iterable[Any]) -> ModelWeights:
+    """The caller's start. `batches` are read only if it lacks ranges for activations."""
+    weights = shared(student, given, ranges.completed(student, getattr(given, "activations", {}), batches))
+    for target in student.places.narrow(student.targets):
+        if target.name in student.places.narrowed and not target.grid.holds(weights[target.name].codes).all():
+            narrow = QuantizedWeight.nearest(weights[target.name].dequantize(), target.grid, target.layout)
+            weights.update(student.places.widen({target.name: narrow}))
+    return weights
+
+
+def shared(student: Student, weights: Mapping[str, QuantizedWeight], activations: ranges.Ranges) -> ModelWeights:
     """A copy of the first process's weights, each on its parameter's device."""
     copies = {}
     for target in student.targets:
@@ -57,11 +67,12 @@ def shared(student: Student, weights: Mapping[str, QuantizedWeight]) -> ModelWei
         share_from_first(parts.values(), student.peers)
         copies[target.name] = replace(weight, **parts)
     kinds: dict[str, Any] = {kind: getattr(weights, kind, ()) for kind in ("trained", "rounded")}
-    return model_weights(student.model, copies, **kinds)
+    return model_weights(student.model, copies, activations=activations, **kinds)
 
 
 @torch.no_grad()
-def install(student: Student, weights: Mapping[str, QuantizedWeight]) -> None:
+def install(student: Student, weights: ModelWeights) -> None:
     student.refresh_caches()
+    ranges.install(student, weights.activations)
     for target in student.targets:
         assign(target.parameter, weights[target.name].dequantize())

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
+from qadmm.activations import ActivationSpec, Places
 from qadmm.distributed import Groups, is_sharded, local, mesh_groups, reshard, together
 from qadmm.model import Inputs, Target, check_finite, named_tensors
 from qadmm.model.batches import batch_norms, evaluating, explaining, input_device
@@ -21,13 +22,14 @@ _SMALL = 1 << 20
 class Student:
     """The quantized weights train, and so do biases and other vectors. Matrices that stay float do not change."""
 
-    def __init__(self, model: nn.Module, targets: Sequence[Target]) -> None:
+    def __init__(self, model: nn.Module, targets: Sequence[Target], activations: ActivationSpec) -> None:
         wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
         self.mesh = mesh_groups(model.parameters())
         self.peers: Groups = self.mesh or [wrapper.process_group for wrapper in wrappers[:1]]
         """The processes that train this model."""
         # DDP would wait for the gradients of the matrices that stay float.
         self.model, self.targets, self.device = unwrapped(model) if wrappers else model, targets, input_device(model)
+        self.places = Places.of(self.model, targets, activations)
         quantized = {id(target.parameter) for target in targets}
         names = {id(tensor): name for name, tensor in reversed(named_tensors(model).items())}
         others = {names[id(p)]: p for p in model.parameters() if id(p) not in quantized and p.is_floating_point()}

@@ -2,16 +2,19 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 
+from qadmm import activations
 from qadmm.distributed import add_up, together
 from qadmm.errors import QadmmError
 from qadmm.model import Inputs
 from qadmm.model.batches import each_batch, read_batch
 from qadmm.model.outputs import OutputKind, Reference
+from qadmm.training.distill.augmentation import varied
+from qadmm.training.distill.blocks import Blocks, References
 from qadmm.training.distill.data import Data
 from qadmm.training.distill.student import Snapshot, Student
 
@@ -19,9 +22,10 @@ from qadmm.training.distill.student import Snapshot, Student
 class Example(NamedTuple):
     inputs: Inputs
     reference: Reference
+    blocks: References
 
     def to(self, device: torch.device | str) -> "Example":
-        return Example(self.inputs.to(device), self.reference.to(device))
+        return Example(self.inputs.to(device), self.reference.to(device), self.blocks)
 
 
 class Teacher:
@@ -29,26 +33,46 @@ class Teacher:
 
     def __init__(self, student: Student, floats: Snapshot, data: Data, kind: OutputKind | None) -> None:
         self._student, self._floats, self._data, self.kind = student, floats, data, kind
+        self.blocks = Blocks()
+        """Those whose outputs the training examples have."""
 
     def held_out(self) -> Iterator[Example]:
-        return map(self._example, self._in_step(self._data.held_out))
+        return (self._example(inputs, Blocks()) for inputs in self._in_step(self._data.held_out))
 
-    def training(self, first: int) -> Iterator[Example]:
+    def training(self, first: int, augment: bool) -> Iterator[Example]:
         """The examples from step `first` on, without end."""
-        return map(self._example, self._in_step(self._data.training(first)))
+        repeats = False
 
-    def _example(self, inputs: Inputs) -> Example:
+        def batches() -> Iterator[Any]:
+            nonlocal repeats
+            for number, batch in self._data.numbered(first):
+                repeats = number > 0
+                yield batch
+
+        for step, inputs in enumerate(self._in_step(batches()), first):
+            yield self._example(varied(inputs, step) if augment and repeats else inputs, self.blocks)
+
+    def find_blocks(self) -> None:
+        """Try the model's blocks on a held-out batch, and keep those that are worth comparing."""
+        candidates = Blocks.of(self._student.model, self._student.targets)
+        self.blocks = candidates.only(self._example(next(self._in_step(self._data.held_out)), candidates).blocks)
+
+    def _example(self, inputs: Inputs, blocks: Blocks) -> Example:
         student = self._student
         with student.sharing_failures(), torch.no_grad():
             student.refresh_caches()
-            with self._as_float():
-                reference = Reference(student.run(inputs), inputs, self.kind)
+            with self._as_float(), blocks.recording() as outputs:
+                result = student.run(inputs)
+                reference = Reference(result, inputs, self.kind)
             student.refresh_caches()
+            example = Example(inputs, reference, blocks.references(outputs, result, inputs))
         self.kind = reference.kind  # the guess must not change from batch to batch
-        return Example(inputs, reference)
+        return example
 
-    def _as_float(self) -> AbstractContextManager[None]:
-        return self._floats.swapped_in()
+    @contextmanager
+    def _as_float(self) -> Iterator[None]:
+        with self._floats.swapped_in(), activations.suspended():
+            yield
 
     def _in_step(self, batches: Iterable[Any]) -> Iterator[Inputs]:
         """The batches as inputs, until any process runs out."""
@@ -71,21 +95,22 @@ class StoredTeacher(Teacher):
         self._held_out, self._training = list[Example](), list[Example]()
         training = itertools.islice(each_batch(self._data.one_pass(0), "distill"), steps)
         for stored, batches in (self._held_out, self._data.held_out), (self._training, training):
-            for inputs, reference in map(self._example, self._in_step(batches)):
+            for inputs in self._in_step(batches):
+                reference = self._example(inputs, self.blocks).reference
                 if reference.kind == "features":
                     raise QadmmError(
                         "top_logits needs logits, and the model's output looks like features. Leave it out, or pass "
                         'output="logits" if they are logits.'
                     )
-                stored.append(Example(inputs.clone(), reference.keep_top(top)).to("cpu"))
+                stored.append(Example(inputs.clone(), reference.keep_top(top), {}).to("cpu"))
                 yield
 
-    def _as_float(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    def _as_float(self) -> Any:
+        return activations.suspended()
 
     def held_out(self) -> Iterator[Example]:
         return (example.to(self._student.device) for example in self._held_out)
 
-    def training(self, first: int) -> Iterator[Example]:
+    def training(self, first: int, augment: bool) -> Iterator[Example]:
         stored = self._training
         return (stored[step % len(stored)].to(self._student.device) for step in itertools.count(first))

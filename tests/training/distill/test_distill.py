@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.nn.utils import parametrizations, prune
 
 import qadmm
 from qadmm import QadmmError
+from qadmm.training.distill import schedule
 from qadmm.weights.quantized import check_on_grid
 from tests.distillation import batches, distill, divergence, rounded, teacher
 from tests.networks import Zoo, assert_same, batch, snapshot
@@ -50,6 +52,22 @@ def test_one_rate_suits_any_grid_and_any_size_of_the_weights(grid):
         assert weights.end_distance < 0.75 * weights.start_distance
         ends.append(weights.end_distance)
     assert ends[0] == pytest.approx(ends[1], rel=0.3)
+
+
+@pytest.mark.parametrize("grid", ["int2-zp", {"*": ("binary", "tensor"), "4": "q4_1"}, {"*": ("int3", 8), "7": "sign"}])
+def test_large_layers_keep_most_codes_and_learn_their_scales(grid, monkeypatch):
+    monkeypatch.setattr(schedule, "_LARGE_LAYER", 0)
+    model = teacher()
+    for parameter in (one for one in model.parameters() if one.dim() == 1):
+        parameter.requires_grad_(False)
+    start = {
+        name: replace(one, scales=one.scales * 0.75**one.grid.scaled) for name, one in rounded(model, grid).items()
+    }
+    weights = distill(model, start=start, steps=40)
+    assert weights.end_distance < 0.8 * weights.start_distance
+    assert weights["0.weight"].codes.ne(start["0.weight"].codes).float().mean() < 0.1
+    assert weights["0.weight"].scales.ne(start["0.weight"].scales).all()
+    on_grid(model, weights)
 
 
 def test_a_run_that_does_harm_keeps_its_start():

@@ -14,17 +14,17 @@ from qadmm.distributed import whole
 from qadmm.model import named_tensors
 from qadmm.training.distill import checkpoint
 from tests import ranks
-from tests.distillation import batches, distill, teacher
+from tests.distillation import batches, convolutional, distill, images, rounded, teacher
 
 GRID = {"*": "ternary", "7": None}
 
 
-def wrapped(kind):
-    model = teacher().double()
+def wrapped(kind, build=teacher):
+    model = build().double()
     if kind == "fsdp":
         mesh = init_device_mesh("cpu", (dist.get_world_size(),))
         fully_shard(model[4], mesh=mesh)
-        return fully_shard(model, mesh=mesh, ignored_params={model[5].weight})
+        return fully_shard(model, mesh=mesh, ignored_params={model[1].weight})
     return DistributedDataParallel(model) if kind == "ddp" else model
 
 
@@ -36,8 +36,16 @@ def run(model, rank, count, **options):
     """Only the first process's calibration counts."""
     data, calibration = ([one.double() for one in batches(10, seed=seed)] for seed in (0, 1 + rank))
     own = [one.chunk(count)[rank] for one in data]
-    weights = distill(model, own, GRID, **{"steps": 20, "calibration": calibration[:2]} | options)
+    weights = distill(model, own, GRID, **{"steps": 20, "calibration": [calibration[0][:4]]} | options)
     return state(model), ranks.codes_and_scales(weights), weights.start_distance, weights.end_distance
+
+
+def run_on_images(kind, rank):
+    """Blocks and ranges are measured on each process's own batch, so only the processes themselves must agree."""
+    model, start = wrapped(kind, convolutional), rounded(convolutional(), "int2")
+    weights = distill(model, [one.double() for one in images(seed=rank)], start=start, activations="int8", steps=12)
+    assert weights.improved and any(":" in name for name in weights.activations)
+    return state(model), ranks.codes_and_scales(weights), [one.scale for one in weights.activations.values()]
 
 
 def job(kind, path):
@@ -50,9 +58,11 @@ def job(kind, path):
         yield from itertools.islice(itertools.cycle(one.double().chunk(2)[place[0]] for one in batches(10)[:9]), count)
         raise OSError("unreadable")
 
+    results["images"] = run_on_images(kind, place[0])
     checkpoint.INTERVAL, model = 0, wrapped(kind)
-    before, calibration = state(model), [one.double() for one in batches(10, seed=1)[:2]]
-    options = {"steps": 20, "calibration": calibration, "checkpoint": path, "held_out": calibration}
+    before, calibration = state(model), [batches(10, seed=1)[0][:4].double()]
+    held_out = [batches(10)[9].double().chunk(2)[place[0]]]
+    options = {"steps": 20, "calibration": calibration, "checkpoint": path, "held_out": held_out}
     with pytest.raises((OSError, QadmmError), match="unreadable"):
         distill(model, broken(11 if place[0] else 99), GRID, **options)
     ranks.assert_identical([before, state(model)])

@@ -1,6 +1,5 @@
 """A distillation that was stopped goes on from its checkpoint, and ends as an unbroken one does."""
 
-import itertools
 import shutil
 from pathlib import Path
 
@@ -10,20 +9,9 @@ from safetensors.torch import load_file
 
 from qadmm import QadmmError
 from qadmm.training.distill import checkpoint
-from tests.distillation import batches, distill, rounded, teacher
+from tests.distillation import batches, convolutional, distill, failing_at, rounded, teacher
 from tests.networks import assert_same, snapshot
 from tests.ranks import assert_identical, codes_and_scales
-
-
-def failing_at(model, step, error):
-    steps = itertools.count()
-
-    def fail(_):
-        if next(steps) == step:
-            raise error
-
-    model[7].bias.register_hook(fail)
-    return model
 
 
 @pytest.mark.parametrize(
@@ -59,8 +47,19 @@ def test_a_released_checkpoint_goes_on(tmp_path):
     model[7].bias.register_hook(steps.append)
     path = shutil.copy(released / "distillation-v1.pt", tmp_path)
     weights = distill(model, data=data, steps=20, calibration=[data[0][:4]], checkpoint=path)
-    assert len(steps) == 9
+    assert len(steps) == 9 and weights.improved
     torch.testing.assert_close(torch.tensor(weights.losses[:13]), losses[:13], rtol=0.01, atol=0)
+
+
+def test_a_released_checkpoint_with_blocks_and_activations_goes_on(tmp_path):
+    released, model = Path(__file__).parents[2] / "released", convolutional()
+    saved = load_file(released / "distillation-v2-inputs.safetensors")
+    data, losses = list(saved.pop("batches")), saved.pop("losses")
+    model.load_state_dict(saved)
+    path = shutil.copy(released / "distillation-v2.pt", tmp_path)
+    weights = distill(model, data, start=rounded(model), activations="int8", steps=12, checkpoint=path)
+    torch.testing.assert_close(torch.tensor(weights.losses[:9]), losses[:9], rtol=0.1, atol=0)
+    assert weights.losses[:7] == tuple(losses[:7].tolist()) and weights.improved
 
 
 def test_a_file_of_another_run_is_refused_and_kept(tmp_path):
@@ -79,6 +78,6 @@ def test_a_file_of_another_run_is_refused_and_kept(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(QadmmError, match="is damaged"):
             distill(teacher(), **options)
-    torch.save({"format": "qadmm distillation", "version": 2}, path)
+    torch.save({"format": "qadmm distillation", "version": 3}, path)
     with pytest.raises(QadmmError, match="Upgrade qadmm"):
         distill(teacher(), **options)
