@@ -41,7 +41,7 @@ class RelativeAdam(Optimizer):
             self.moments[parameter] = [torch.zeros_like(parameter, dtype=dtype) for _ in range(count)]
 
     @torch.no_grad()
-    def step(self, closure: Any = None, /) -> Any:
+    def step(self, closure: Any = None) -> Any:
         beta1, beta2 = self._betas
         for group in self.param_groups:
             group["steps"] += 1
