@@ -61,6 +61,7 @@ class Trainer:
         """Compute the gradients, and return the output's distance. Nothing that a checkpoint holds changes."""
         student = self._student
         self._quantizer.zero_grad()
+        student.refresh_caches()
         with student.sharing_failures(), torch.enable_grad(), self._centring.applied():
             with self._blocks.recording() as outputs:
                 distance = example.reference.distance(student.run(example.inputs))

@@ -148,6 +148,15 @@ def test_half_precision_learns_as_float32_does(dtype, how):
     assert weights.end_distance < 1.25 * expected
 
 
+def test_stored_logits_under_autocast_see_each_step():
+    """Autocast keeps its casts of the weights, and no pass of the teacher drops them."""
+    ends = []
+    for is_cast in False, True:
+        with torch.autocast("cpu", enabled=is_cast):
+            ends.append(sum(distill(teacher(), start=rounded(teacher()), top_logits=6, steps=30).losses[-5:]))
+    assert ends[1] < 1.25 * ends[0]
+
+
 def test_a_step_whose_gradient_is_not_finite_is_dropped():
     model, steps = teacher(), iter(range(100))
     model[4].weight.register_hook(lambda gradient: gradient * torch.nan if next(steps) % 7 == 3 else gradient)
