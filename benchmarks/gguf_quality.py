@@ -62,6 +62,11 @@ def file_of(kind: str, method: str) -> Path:
     return FOLDER / ("float.gguf" if method == "float" else f"{kind}-{method}.gguf")
 
 
+def describe(method: str, settings: dict) -> str:
+    steps = settings.get("steps")
+    return method + ", quick" * settings.get("quick", False) + (f", {steps} steps" if steps else "")
+
+
 def measure(kind: str, method: str, settings: dict) -> dict:
     path = file_of(kind, method)
 
@@ -73,7 +78,7 @@ def measure(kind: str, method: str, settings: dict) -> dict:
     if method == "float":
         found = {"score": score(window.float() for window in reference()), **records.circumstances()}
     else:
-        found = remembered("gguf", f"{path.stem}-{settings.get('steps', 0)}-written", write)
+        found = remembered("gguf", f"{kind}-{describe(method, settings)}-written", write)
         found["score"] = score(log_probabilities(path))
     identity = {"task": "smollm2", "grid": kind, "method": method, "draw": 0, "settings": settings}
     return identity | {"bytes": path.stat().st_size} | found
@@ -103,8 +108,7 @@ def plot(rows: list[dict], path: str) -> None:
             points = [(row["bytes"] / 1e6, row["score"]["kl"]) for row in own]
             axes.plot([x for x, _ in points], [y for _, y in points], style, label=tool)
             for row, point in zip(own, points, strict=True):
-                label = row["grid"].upper() + ", distilled" * bool(row["settings"].get("steps"))
-                axes.annotate(label + ", quick" * row["method"].endswith("quick"), point, (6, -3), **_LABEL)
+                axes.annotate(describe(row["grid"].upper(), row["settings"]), point, (6, -3), **_LABEL)
         axes.set(title=title, xlabel="File size, MB", yscale="log", xmargin=0.25)
     panels[0].set_ylabel("KL from the float model")
     panels[0].legend()
@@ -112,8 +116,8 @@ def plot(rows: list[dict], path: str) -> None:
 
 
 def cells(row: dict) -> list:
-    steps, figures = row["settings"].get("steps"), row["score"]
-    names = [row["grid"], row["method"] + (f" --steps {steps}" if steps else ""), f"{row['bytes'] / 1e6:.1f}"]
+    figures = row["score"]
+    names = [row["grid"], describe(row["method"], row["settings"]), f"{row['bytes'] / 1e6:.1f}"]
     quality = [f"{max(figures['kl'], 0):.4f}", f"{figures['top']:.1%}", f"{figures['perplexity']:.2f}"]
     return [*names, *quality, row.get("seconds", ""), row.get("tokens_per_second", "")]
 
@@ -126,6 +130,7 @@ def main() -> None:
     parser.add_argument(
         "--speed", action="store_true", help="time generation from qadmm's files; needs an idle machine"
     )
+    parser.add_argument("--quick", action="store_true", help="for qadmm's methods")
     parser.add_argument("--plot", metavar="PNG")
     parser.add_argument("--results", type=Path, default=RESULTS)
     arguments = parser.parse_args()
@@ -134,7 +139,8 @@ def main() -> None:
     for kind in arguments.types:
         for method in ["float"] if kind == "float" else arguments.methods:
             settings = {"steps": arguments.steps} if method == "quantize" else {}
-            key = f"{kind}-{method}-{settings.get('steps', 0)}"
+            settings |= {"quick": arguments.quick} if method in ("calibrate", "quantize") else {}
+            key = f"{kind}-{describe(method, settings)}"
             records.store(arguments.results, remembered("gguf", key, partial(measure, kind, method, settings)))
     for row in records.read(arguments.results) if arguments.speed else ():
         if row["method"] not in PEERS and (path := file_of(row["grid"], row["method"])).exists():

@@ -6,7 +6,6 @@ import json
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -47,7 +46,7 @@ def write_calibrated(kind: str, path: Path, quick: bool = False) -> None:
     qadmm.export_gguf(model, weights, gguf_model.tokenizer(), path)
 
 
-def write_by_command(kind: str, path: Path, steps: int = 0) -> dict:
+def write_by_command(kind: str, path: Path, steps: int = 0, quick: bool = False) -> dict:
     """`qadmm quantize` in a process of its own, from the published GGUF file or, with steps, from the folder.
 
     Returns the main figures of its report.
@@ -58,7 +57,7 @@ def write_by_command(kind: str, path: Path, steps: int = 0) -> dict:
     line = [source, "--data", data_folder() / "wikitext-2" / "valid.txt", "--steps", steps]
     line += ["--set", f'quantize.grid={{"*" = "{kind}", lm_head = "{EMBEDDING_TYPE}"}}']
     line += ["--tokens", calibration_windows().numel(), "--set", f"data.held_out_tokens={2 * LENGTH}"]
-    line += ["--set", "data.batch_size=1", "--out", out, "--overwrite"]
+    line += ["--set", "data.batch_size=1", "--out", out, "--overwrite", *["--quick"] * quick]
     subprocess.run([sys.executable, "-m", "qadmm", "quantize", *map(str, line)], check=True)
     (out / "model.gguf").replace(path)
     report = json.loads((out / "report.json").read_text())
@@ -124,6 +123,5 @@ WRITERS = {
     "llama.cpp": write_llama_cpp,
     "autoround": write_autoround,
     "calibrate": write_calibrated,
-    "calibrate-quick": partial(write_calibrated, quick=True),
     "quantize": write_by_command,
 }
