@@ -11,6 +11,7 @@ from qadmm.recipes.language.config import GridConfig
 from qadmm.recipes.language.destinations import Destination
 
 _DEFAULT_GROUP, _SMALLEST_GROUP = 128, 32
+_COARSE_BITS = 5
 _BY_ROLE = object()  # stands for the choice of a weight that no pattern but "*" reaches
 
 
@@ -94,6 +95,17 @@ class Choices:
         if inputs % size:
             return Rule(rule.grid, None) if self._destination.needs_whole_groups else rule
         return Rule(rule.grid, size)
+
+
+def fine_tables(targets: Sequence[Target]) -> list[Target]:
+    """The 8-bit embeddings and output layers of a model whose other weights have at most 5 bits on average.
+
+    Rounding will do for them: they add little to the others' error, and they take long to solve.
+    """
+    tables = [target for target in targets if target.role in ("embedding", "output")]
+    others = [(target.parameter.numel(), target.grid.code_bits) for target in targets if target not in tables]
+    is_coarse = others and sum(count * (bits - _COARSE_BITS) for count, bits in others) <= 0
+    return [target for target in tables if is_coarse and target.grid.code_bits > 7]
 
 
 def stored_choice(target: Target) -> list[Any]:

@@ -14,7 +14,7 @@ from qadmm.formats.model_folder import value_of
 from qadmm.model import Target, check_finite
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.language import models
-from qadmm.recipes.language.choices import Choices, check_settings, stored_choice
+from qadmm.recipes.language.choices import Choices, check_settings, fine_tables, stored_choice
 from qadmm.recipes.language.config import Config
 from qadmm.recipes.language.destinations import DESTINATIONS
 from qadmm.recipes.language.report import describe_fallbacks, summary
@@ -75,16 +75,13 @@ class Job:
             if self.config.quantize.steps:
                 weights = self._distill(model, weights)
             say(*str(weights).splitlines())
-            quantized = models.packed_copy(model, weights, self.empty.dtype)
-            if self.config.quantize.steps:  # training has changed the model
-                del model
-                model = models.load_model(self.source, self.empty, self.device, None)
-            scores = self._score(model, quantized)
-        del model
-        if self.destination.dtype != self.empty.dtype:
-            quantized = models.packed_copy(quantized, weights, self.destination.dtype)
-        with self.folder.new_result() as path:
-            self.destination.write(quantized, weights, path)
+            with self.folder.new_result() as path:
+                self.destination.write(models.packed_copy(model, weights, self.destination.dtype), weights, path)
+                quantized = models.packed_copy(model, weights, self.empty.dtype)
+                if self.config.quantize.steps:  # training has changed the model
+                    del model
+                    model = models.load_model(self.source, self.empty, self.device, None)
+                scores = self._score(model, quantized)
         report = summary(self.config, self.source, self.folder.result, weights, scores, self.record)
         self.folder.finish(report | {"offloaded": self.offload, "seconds": time.monotonic() - started})
         return report
@@ -105,7 +102,12 @@ class Job:
         possible = not (self.source.is_gguf and self.device.type == "cpu")
         if asked and not possible:
             raise QadmmError("A GGUF file is loaded whole. Leave out --offload, or give the transformers folder.")
-        return possible and models.is_too_large(self.empty, self.device) if asked is None else asked
+        offload = possible and models.is_too_large(self.empty, self.device) if asked is None else asked
+        if offload and self.config.quantize.bits is not None:
+            raise QadmmError(
+                "Planning needs the whole model in memory. Give --grid in place of --bits, or --no-offload."
+            )
+        return offload
 
     def _windows(self, documents: Sequence[Document]) -> Windows:
         data, table = self.config.data, self.empty.get_input_embeddings().weight
@@ -151,16 +153,19 @@ class Job:
         self.destination.check_targets(model, targets)
         say(*self._introduction(), *describe_fallbacks(choices.fallbacks(targets)))
         if not self.saved:
-            rounded = self._score(model, models.packed_copy(model, _rounded(model, targets), self.empty.dtype))
-            self.record |= {"rounding": rounded._asdict(), "fallbacks": choices.fallbacks(targets)}
+            baseline = self._score(model, models.packed_copy(model, _rounded(model, targets), self.empty.dtype))
+            self.record |= {"rounding": baseline._asdict(), "fallbacks": choices.fallbacks(targets)}
             self.record["grids"] = {target.name: stored_choice(target) for target in targets}
             self.folder.begin(self.config.model_dump(), self.record)
         if solved := self.folder.solved():
             say(f"Resuming with {len(solved)} of {len(targets)} weights solved.")
         targets, quick = choices.targets(self.record["grids"]), self.config.quantize.quick
-        return calibrate_targets(
-            model, self.batches, targets, solved=solved, on_solved=self.folder.add, quick=quick, install=False
+        rounded = _rounded(model, fine_tables(targets))
+        weights = calibrate_targets(
+            model, self.batches, targets, solved=solved | rounded, on_solved=self.folder.add, quick=quick, install=False
         )
+        weights.rounded = tuple(name for name in weights if name in rounded or name in weights.rounded)
+        return weights
 
     def _distill(self, model: Any, start: ModelWeights) -> ModelWeights:
         """Text that calibration has not seen comes first, since it teaches more."""

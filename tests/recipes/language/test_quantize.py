@@ -97,6 +97,7 @@ def test_rows_that_a_type_does_not_fit_get_the_next_and_are_reported():
     found = types("out/model.gguf")
     assert (found.pop("blk.0.ffn_down.weight"), found.pop("token_embd.weight")) == ("Q3_K", "Q8_0")
     assert set(found.values()) == {"Q4_0"}
+    assert "q8_0: model.embed_tokens.weight" in report["printed"] and 0 < report["shares"]["rounded"] < 0.1
     assert "Rows of 64 inputs do not fit q3_k, so 6 weights get q4_0" in report["printed"]
     assert report["fallbacks"][0] == {
         "name": "model.embed_tokens.weight",
@@ -235,6 +236,7 @@ BAD_INPUT = {
     "not both": (None, ["--grid", "q4_0", "--bits", 4]),
     "cannot be met": (None, ["--bits", 1]),
     "--steps or --offload": (None, ["--steps", 5, "--offload"]),
+    "in place of --bits": (None, ["--bits", 4, "--offload"]),
     "--group-size": (None, ["--group-size", 128]),
     "which is an input": (None, ["--out", "float", "--overwrite"]),
 }
