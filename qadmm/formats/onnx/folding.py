@@ -69,8 +69,8 @@ class Folded:
 def fold(levels: Levels, gains: np.ndarray, shifts: np.ndarray, input_scale: float) -> Folded:
     """Where a bias would overflow, as under a gain near 0, the channel gets a smaller multiplier and a larger scale.
 
-    A multiplier below 1 rounds the levels. By then the bias takes 2²⁹ steps, so in a channel of up to 16,000 inputs that
-    moves no result by more than 1/256 of the bias.
+    A multiplier below 1 rounds the levels. By then the bias takes 2²⁹ steps, so in a channel of up to 16,000 inputs
+    that moves no result by more than 1/256 of the bias.
     """
     scales = gains * levels.scales
     smallest = np.maximum(np.abs(shifts) / _HALF_INT32, _SMALLEST_SCALE * max(input_scale, 1)) / input_scale
