@@ -10,12 +10,12 @@ from qadmm.calibration.metric import Metric
 from qadmm.calibration.problem import Problem
 from qadmm.grids import Scales
 from qadmm.solvers.discrete.annealing import TwoSidedAnnealer
-from qadmm.solvers.discrete.descent import descend
+from qadmm.solvers.discrete.descent import descend, descend_coupled
 
 _PIECE_ELEMENTS = 1 << 18
-_TURNS = 8
 _SHORT_ROW = 32
 _START_ELEMENTS = 1 << 20
+_SCALE_RATIOS = 0.85, 1.12, 1.4
 
 
 class Solution(NamedTuple):
@@ -39,12 +39,12 @@ class LayerSolver:
         starts: The scales that are tried for a short row.
     """
 
-    iterations: int = 28
+    iterations: int = 18
     most_iterations: int = 96
     work: int = 2**29
-    refit_every: int = 3
-    moves: int = 16
-    scale_steps: int = 3
+    refit_every: int = 2
+    moves: int = 10
+    scale_steps: int = 4
     starts: int = 12
 
     def __call__(self, problem: Problem) -> Solution:
@@ -119,41 +119,51 @@ class _Rows:
 
     def solve(self, settings: LayerSolver, iterations: int) -> Solution:
         """Where rounding does better, the result is rounding's."""
-        rounding_error = self._errors(self._project(self.origin.clone()))
+        rounding_errors = self._errors(self._gradient(self._project(self.origin.clone())))
         rounded, first_scales = self.levels.clone(), self.scales
+        if self._is_refitted and settings.refit_every:
+            self._search_scales()
         annealer = self.columns.annealer if self.rows is None else self._two_sided(self.rows)
         for index, _ in enumerate(annealer.run(self.origin, self.origin, self._project, iterations)):
             self._refitting = self._is_refitted and settings.refit_every > 0 and index % settings.refit_every == 0
-        self._descend(settings.moves)
+        gradient = self._descend(settings.moves)
+        errors = self._errors(gradient)
         if self._is_refitted and settings.scale_steps:
-            self._refit_exactly(settings.scale_steps)
-        better = self._is_below(rounding_error)
+            errors = self._refit_exactly(gradient, errors, settings.scale_steps)
+        better = self._is_below(errors, rounding_errors)
         self.levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1)).view(self.shape)
         self._place(self.scales.map(lambda a, b: a.where(better, b), first_scales))
         return Solution(self.grid.encode(self.levels.flatten(0, 1)), self.scales)
 
     def errors(self) -> Tensor:
-        return self._errors(self._values())
+        return self._errors(self._gradient(self._values()))
 
-    def _descend(self, moves: int) -> None:
-        """Coordinate descent. Rows that G couples take turns, a few at a time."""
+    def _search_scales(self) -> None:
+        """Try other scales with each entry weighed by its importance. The plain fit may clip one that matters most."""
+        first = self.scales
+
+        def errors() -> Tensor:
+            squares = self._project(self.origin.clone()).sub_(self.origin).square_()
+            return self.scheme.layout.sum_groups((squares if self.free is None else squares * self.free).flatten(0, 1))
+
+        best, least = first.scale, errors()
+        for ratio in _SCALE_RATIOS:
+            self._place(replace(first, scale=first.scale * ratio))
+            best, least = self.scales.scale.where((current := errors()) < least, best), least.minimum(current)
+        self._place(self.scheme.scale_format.nearest(replace(first, scale=best)))
+
+    def _descend(self, moves: int) -> Tensor:
+        """Coordinate descent. Return the gradient where it ends."""
         steps = (self._steps.scale if self.free is None else self._steps.scale * self.free).expand(self.shape)
         gradient, matrix = self._gradient(self._values()), self.columns.matrix
         if self.rows is None:
             self.levels = descend(matrix, self.grid, self.levels, steps, gradient, moves)
-            return
-        coupling, turns = self.rows.matrix[0], min(_TURNS, self.shape[1])
-        for rows in (slice(turn, None, turns) for turn in range(turns)):
-            old, slope = self.levels[:, rows], gradient[:, rows]
-            new = descend(matrix, self.grid, old, steps[:, rows], slope / coupling.diagonal()[rows, None], moves)
-            change = (new - old).mul_(steps[:, rows])
-            shift = coupling[:, rows] @ (change @ matrix)
-            is_better = (change * (slope + shift[:, rows] / 2)).sum() < 0
-            old.copy_(new.where(is_better, old))
-            gradient.add_(shift.mul_(is_better))
+            return self._gradient(self._values())
+        descend_coupled(self.rows.multiplier[0], matrix[0], self.grid, self.levels[0], steps[0], gradient[0], moves)
+        return gradient
 
-    def _refit_exactly(self, steps: int) -> None:
-        """Conjugate gradients on the scales, for fixed codes under the whole metric. Kept only where it helps."""
+    def _refit_exactly(self, gradient: Tensor, errors: Tensor, steps: int) -> Tensor:
+        """Conjugate gradients on the scales under the whole metric, kept where they help. Return the new errors."""
         layout, old, zero = self.scheme.layout, self.scales, self._steps.zero
         basis = (self.levels if zero is None else self.levels - zero) * self.root
         basis = basis if self.free is None else basis.mul_(self.free)
@@ -166,7 +176,7 @@ class _Rows:
 
         weights = reduced(basis)
         weights = weights.reciprocal().where(weights > 0, 0)
-        residual = -reduced(self._gradient(self._values()))
+        residual = -reduced(gradient)
         change, direction = torch.zeros_like(residual), residual * weights
         size = dot(residual, direction)
 
@@ -181,18 +191,19 @@ class _Rows:
             direction = residual * weights + (size / last).nan_to_num(0, 0, 0) * direction
         scale = old.scale + change
         new = Scales(scale.where(scale * old.scale.sign() > 0, old.scale), old.zero, old.offset)
-        before = self._errors(self._values())
         self._place(new := self.scheme.scale_format.nearest(new))
-        better = self._is_below(before)
+        new_errors = self.errors()
+        better = self._is_below(new_errors, errors)
         self._place(new.map(lambda a, b: a.where(better, b), old))
+        return new_errors.where(better, errors)
 
     @property
     def _are_coupled(self) -> bool:
         return self.rows is not None or self.scheme.layout.group_size == "tensor"
 
-    def _is_below(self, errors: Tensor) -> Tensor:
-        """For each row, or for all together if they are coupled: whether the error is now below the one given."""
-        excess = (self._errors(self._values()) - errors).reshape(-1, 1)
+    def _is_below(self, errors: Tensor, others: Tensor) -> Tensor:
+        """For each row, or for all together if they are coupled."""
+        excess = errors - others
         return (excess.sum() if self._are_coupled else excess) < 0
 
     def _two_sided(self, rows: Metric) -> TwoSidedAnnealer:
@@ -202,11 +213,14 @@ class _Rows:
         return self._weighed(y - self.origin)
 
     def _weighed(self, error: Tensor) -> Tensor:
-        product = error @ self.columns.matrix
-        return product if self.rows is None else self.rows.matrix @ product
+        product = error.to(self.columns.multiplier.dtype) @ self.columns.multiplier
+        if self.rows is not None:
+            product = self.rows.multiplier @ product.to(self.rows.multiplier.dtype)
+        return product.to(error.dtype)
 
-    def _errors(self, y: Tensor) -> Tensor:
-        return torch.linalg.vecdot(y - self.origin, self._gradient(y))
+    def _errors(self, gradient: Tensor) -> Tensor:
+        """Each row's share of the objective, as a column, from the gradient at the present values."""
+        return torch.linalg.vecdot(self._values().sub_(self.origin), gradient).reshape(-1, 1)
 
     def _grouped(self, values: Tensor) -> Tensor:
         return values.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])

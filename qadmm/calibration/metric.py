@@ -41,6 +41,11 @@ class Metric:
         return self.matrix * self.root * self.root.mT
 
     @cached_property
+    def multiplier(self) -> Tensor:
+        """The matrix in the dtype in which it multiplies rounding errors."""
+        return self.matrix.to(self._product_dtype)
+
+    @cached_property
     def annealer(self) -> Annealer:
         return Annealer(self.matrix, self._factor, self._product_dtype)
 
@@ -71,7 +76,7 @@ class Metric:
 
     @property
     def _product_dtype(self) -> torch.dtype:
-        """bfloat16 is enough in ADMM's iterations: the matrix multiplies the rounding error, not the weight."""
+        """bfloat16 is enough in the solver: the matrix multiplies the rounding error, not the weight."""
         is_worthwhile = self.matrix.shape[-1] >= 128 and has_fast_bfloat16(self.matrix.device)
         return torch.bfloat16 if is_worthwhile else torch.float32
 

@@ -16,6 +16,7 @@ Path = tuple[Any, ...]
 
 _NOT_RESULTS = ("loss", "past", "cache", "attentions", "hidden_states", "router", "aux", "mems")
 _FEATURE_NAMES = ("embed", "hidden", "pool", "feature", "box", "sample")
+_PIECE_ELEMENTS = 1 << 18
 _WIDEST_LOGITS = 200.0  # between a row's ends; values that spread further are taken for features
 
 
@@ -93,7 +94,7 @@ class _Part:
         fits = isinstance(mask, Tensor) and mask.dim() == 2 and tensor.dim() == 3 and mask.shape == tensor.shape[:2]
         self._kept = mask.to(tensor.device, torch.bool) if fits and mask.any() and not mask.all() else None
         rows = self._rows(tensor)
-        if rows.isnan().any() or rows.isposinf().any():
+        if not rows.amax() < torch.inf:  # the maximum is NaN if any value is
             raise QadmmError("Non-finite values (NaN or infinity) in the float model's output. Check the batches.")
         self.is_distribution = kind == "logits" if kind else _is_distribution(path, tensor, rows)
         self._is_probability = self.is_distribution and _sums_to_one(rows)
@@ -118,8 +119,8 @@ class _Part:
         rows, values = self._rows(tensor.to(self._values.device)), self._values
         if not self.is_distribution:
             return (rows - values).square().sum() / (2 * self._energy())
-        excess = (values - self._merged(self._logits(rows)).log_softmax(1)).masked_fill(values.isneginf(), 0)
-        return (values.exp() * excess).sum() / len(rows)
+        logits = self._merged(self._logits(rows))
+        return torch.stack([_divergence(*pair) for pair in _pieces(values, logits)]).sum() / len(rows)
 
     def probe(self, tensor: Tensor, generator: torch.Generator) -> Tensor:
         rows, values = self._rows(tensor), self._values
@@ -128,9 +129,13 @@ class _Part:
         if not self.is_distribution:
             return (rows * signs).sum() / self._energy().sqrt()
         # This has the covariance diag(p) - ppᵀ of a sampled label's gradient, and much lighter tails.
-        direction = (values / 2).exp_().mul_(signs)
-        direction -= values.exp().mul_(direction.sum(1, keepdim=True))
-        return (self._logits(rows).nan_to_num(neginf=0) * direction).sum() / len(rows) ** 0.5
+        direction = torch.empty_like(values)
+        for logs, own_signs, roots in _pieces(values, signs, direction):
+            probabilities = torch.div(logs, 2, out=roots).exp_().square()
+            roots.mul_(own_signs).addcmul_(probabilities, roots.sum(1, keepdim=True), value=-1)
+        logits = self._logits(rows)
+        logits = logits.nan_to_num(neginf=0) if logits.detach().amin().isneginf() else logits
+        return torch.dot(logits.flatten(), direction.flatten()) / len(rows) ** 0.5
 
     def _rows(self, tensor: Tensor) -> Tensor:
         tensor = tensor if self._kept is None else tensor[self._kept]
@@ -149,6 +154,19 @@ class _Part:
 
     def _energy(self) -> Tensor:
         return self._values.square().sum().clamp_min(1e-30)
+
+
+def _pieces(*matrices: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The same rows of each. On a CPU, fresh memory for all logits of a language model costs more than the sums."""
+    first = matrices[0]
+    step = max(1, _PIECE_ELEMENTS // first.shape[1]) if first.is_cpu else len(first)
+    return zip(*(matrix.split(step) for matrix in matrices), strict=True)
+
+
+def _divergence(log_probabilities: Tensor, logits: Tensor) -> Tensor:
+    """KL, summed over the rows."""
+    excess = (log_probabilities - logits.log_softmax(1)).masked_fill(log_probabilities.isneginf(), 0)
+    return (log_probabilities.exp() * excess).sum()
 
 
 def _tensors(output: Any, path: Path = ()) -> Iterator[tuple[Path, Tensor]]:

@@ -90,11 +90,18 @@ def _spread(images: Tensor, stride: Sequence[int]) -> Tensor:
 
 def take(tensor: Tensor, index: Tensor, axes: int) -> Tensor:
     """tensor.flatten(0, axes - 1)[index], without the copy that flattening may need."""
-    where = []
-    for size in reversed(tensor.shape[:axes]):
-        where.append(index % size)
+    sizes, steps = tensor.shape[:axes], tensor.stride()[:axes]
+    where: list[Tensor] = []
+    for size in reversed(sizes):
+        where.insert(0, index % size)
         index = index // size
-    return tensor[tuple(reversed(where))]
+    if not len(index) or tensor.stride(axes) == 1:
+        return tensor[tuple(where)]
+    # The channels of one position lie far apart. Reading channel by channel misses the cache much less often.
+    offsets = torch.stack([place * step for place, step in zip(where, steps, strict=True)]).sum(0)
+    reach = 1 + sum((size - 1) * step for size, step in zip(sizes, steps, strict=True))
+    lines = tensor.as_strided((*tensor.shape[axes:], reach), (*tensor.stride()[axes:], 1))
+    return lines.gather(-1, offsets.expand(*tensor.shape[axes:], -1)).movedim(-1, 0)
 
 
 class Part(NamedTuple):

@@ -11,7 +11,7 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
-_TWO_SIDED_SCHEDULE = Geometric(0.25, 4.0)  # products of two eigenvalues spread further
+_TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.25, 1.5, 6.0
 _SHIFTS = 0.7, 2.0
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
@@ -69,11 +69,13 @@ class TwoSidedAnnealer:
     """Minimises ½tr(EᵀGEH) with E = x - origin over a discrete set of matrices x.
 
     In the eigenvectors of G and of H the x-update is a division, so an iteration is four matrix products.
+    The further the eigenvalues spread, the higher ρ must rise before y settles.
     """
 
     def __init__(self, rows: Spectrum, columns: Spectrum) -> None:
         self._rows, self._columns = rows, columns
         self._curvature = rows.values.unsqueeze(-1) * columns.values.unsqueeze(-2)
+        self._spread = float(rows.values.mean() * columns.values.mean())  # over the geometric mean, which is 1
 
     def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
         """Yield y after each iteration."""
@@ -86,8 +88,9 @@ class TwoSidedAnnealer:
             turned = rows.vectors @ (turned @ columns.transposed).to(rows.vectors.dtype)
             return v.copy_(turned).add_(origin)
 
-        state = Splitting(start, start, torch.zeros_like(start), _TWO_SIDED_SCHEDULE.start)
-        return _anneal(state, _TWO_SIDED_SCHEDULE, project, prox, iterations)
+        schedule = Geometric(_TWO_SIDED_START, min(_TWO_SIDED_END * self._spread**0.5, _HIGHEST_END))
+        state = Splitting(start, start, torch.zeros_like(start), schedule.start)
+        return _anneal(state, schedule, project, prox, iterations)
 
 
 def _anneal(

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from qadmm.grids import Grid
 
+_SELECTIONS = 3
+
 
 def descend(matrix: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int) -> Tensor:
     """Change in each row the one level that lowers f most, until none does or `moves` are made. Return the levels.
@@ -33,6 +35,39 @@ def descend(matrix: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient:
         current.scatter_(1, column[:, None], result[where, column][:, None])
         slope.addcmul_(matrix[where // rows, column].mul_((change * step)[:, None]), steps)
     return result.view_as(levels)
+
+
+def descend_coupled(
+    rows: Tensor, columns: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int
+) -> None:
+    """`descend` for f = ½tr(EᵀGEH), with G = `rows` and H = `columns`. It updates `levels` and `gradient` in place.
+
+    All are matrices. In each round every row proposes its best move, and those that still pay beside the better ones
+    are made together. The product with G runs in G's dtype.
+    """
+    coupling = rows.to(levels.dtype)
+    curvature = coupling.diagonal().unsqueeze(1) * columns.diagonal() * steps.square()
+    for _ in range(moves):
+        slope = gradient * steps
+        best = _best_levels(grid, levels, slope, curvature, concave=False)
+        changes = best - levels
+        gain, column = slope.addcmul_(curvature, changes, value=0.5).mul_(changes).min(1, keepdim=True)
+        change = changes.gather(1, column) * steps.gather(1, column)
+        pulls = columns[column[:, 0]].mul_(change)
+        is_made = _compatible(gain, pulls[:, column[:, 0]].mul_(coupling).mul_(change.T))
+        levels.scatter_(1, column, best.gather(1, column).where(is_made, levels.gather(1, column)))
+        gradient += rows @ pulls.mul_(is_made).to(rows.dtype)
+
+
+def _compatible(gain: Tensor, interactions: Tensor) -> Tensor:
+    """Moves that together lower f, if each alone changes it by `gain` and each pair by its interaction as well."""
+    order = gain[:, 0].argsort(stable=True).argsort()
+    with_better = interactions.mul_(order.unsqueeze(1) > order)
+    is_made = gain < 0
+    for _ in range(_SELECTIONS):
+        is_made &= gain + with_better @ is_made.to(gain.dtype) < 0
+    total = ((gain + with_better @ is_made.to(gain.dtype)) * is_made).sum()
+    return is_made & (total < 0)
 
 
 def _best_levels(grid: Grid, levels: Tensor, slope: Tensor, curvature: Tensor, concave: bool) -> Tensor:
