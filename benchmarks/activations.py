@@ -26,10 +26,11 @@ from qadmm.weights.ranges import is_junction
 
 RESULTS = Path(__file__).parent / "results" / "activations.jsonl"
 LADDERS = {
-    "rate": (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1),
+    "rate": (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1),
     "scale_rate": (1e-3, 1e-2, 0.1),
     "start": ("calibrated", "rounded"),
 }
+FIRST_RATES = {"w1a1": 1e-2, "w2a2": 3e-3, "w4a4": 3e-4, "w8a8": 3e-4}
 SEARCHED = {"qadmm": ("rate",), "brevitas": ("rate", "scale_rate", "start")}
 
 
@@ -124,7 +125,7 @@ def accuracy(row, method, setting, seed, split):
 
 def tuned(row, method):
     """The best setting on validation data, found one ladder after another, and every trial."""
-    setting = {"rate": 1e-2 if row == "w1a1" else 3e-3, "scale_rate": 1e-2, "start": "calibrated"}
+    setting = {"rate": FIRST_RATES[row], "scale_rate": 1e-2, "start": "calibrated"}
     setting, trials = {key: setting[key] for key in SEARCHED[method]}, {}
 
     def score(one):

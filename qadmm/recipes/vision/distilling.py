@@ -30,8 +30,6 @@ class DistillingExperiment(Experiment):
             raise QadmmError("Distillation needs a trained model to learn from. Give --pretrain-epochs.")
         if not self._steps:
             raise QadmmError("--distill needs at least one step. To calibrate only, give --epochs 0 without it.")
-        if self._activations:
-            raise QadmmError("--distill does not take --activations.")
         self._introduce()
         if self.saved is None or self.saved.phase != _PHASE:
             self.pretrain()
@@ -85,6 +83,7 @@ class DistillingExperiment(Experiment):
                 steps=self._steps,
                 held_out=[data.batch(judged, part, hardware.device)[0] for part in parts],
                 learning_rate=config.distill.learning_rate,
+                activations=self._activations,
                 output="logits",
                 keep_zeros=settings.keep_zeros,
                 checkpoint=self._progress_file,

@@ -38,9 +38,10 @@ def test_the_image_keeps_8_bits_and_a_run_resumes_exactly(command, interrupt, tm
     assert (tmp_path / "o/model.safetensors").read_bytes() == (tmp_path / "whole/model.safetensors").read_bytes()
 
 
-@pytest.mark.parametrize("way", [["--epochs", 0], ["--epochs", 0, "--set", "quantize.calibration_images=0"]])
-def test_every_way_to_quantize_gives_the_ranges_for_an_integer_engine(command, way):
-    run(*command, "--activations", "int8", *way, "--out", "run")
+@pytest.mark.parametrize("start", [[], ["--set", "quantize.calibration_images=0"]])
+@pytest.mark.parametrize("way", [["--epochs", 0], ["--distill", "--steps", 3]])
+def test_every_way_to_quantize_gives_the_ranges_for_an_integer_engine(command, way, start):
+    run(*command, "--activations", "int8", *way, *start, "--out", "run")
     assert grids("run") == dict.fromkeys(["stem", "stem:output", "head"], "int8")
 
 
