@@ -26,7 +26,7 @@ from qadmm.weights.ranges import is_junction
 
 RESULTS = Path(__file__).parent / "results" / "activations.jsonl"
 LADDERS = {
-    "rate": (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1),
+    "rate": (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1),
     "scale_rate": (1e-3, 1e-2, 0.1),
     "start": ("calibrated", "rounded"),
 }
