@@ -85,7 +85,7 @@ def gather(samples: Sequence[Sample], weight: Callable[[], Tensor] | None = None
     sums = _Sums(groups, width, device, weight)
     with torch.autocast(device.type, enabled=False), torch.no_grad():
         for sample in samples:
-            for rows in _pieces(sample, _chosen_rows(sample.use, kept, generator), groups * width):
+            for rows in _pieces(sample, _chosen_rows(sample.use, kept, generator), groups * width, sums.outputs):
                 sums.add(rows)
         return sums.statistics(1 / kept, sum(_worth(use) for use, _ in samples))
 
@@ -104,6 +104,7 @@ class _Sums:
         self._dtype = torch.bfloat16 if groups == 1 and width >= 256 and has_fast_bfloat16(device) else torch.float32
         self._weight = None if weight is None else weight().unflatten(0, (groups, -1)).to(self._dtype)
         self._cross: Tensor | None = None
+        self.outputs = 0 if self._weight is None else self._weight.shape[:2].numel()
 
     def add(self, rows: _Rows) -> None:
         x, width = rows.inputs.float(), self._gram.shape[-1]
@@ -147,14 +148,14 @@ def spread_sample(count: int, share: float, generator: torch.Generator) -> Tenso
     return places.mul_(count / max(size, 1)).long().clamp_max_(count - 1)
 
 
-def _pieces(sample: Sample, index: Tensor | None, width: int) -> Iterator[_Rows]:
+def _pieces(sample: Sample, index: Tensor | None, width: int, outputs: int) -> Iterator[_Rows]:
     use, window, count = sample.use, sample.use.window, sample.use.count
     reference, step = _reference_inputs(sample), max(256 if window else 1024, _CHUNK_ELEMENTS // width)
     if window is not None and index is None:
         index = torch.arange(count, device=use.inputs.device)
     arranged = (lambda x: x.reshape(count, use.width)) if window is None else window.patches
     sources = [None if x is None else arranged(x) for x in (use.inputs, reference)]
-    streams = _streams(sample) if reference is not None else []
+    streams = _streams(sample, outputs) if reference is not None else []
     for start in range(0, count if index is None else len(index), step):
         rows = slice(start, start + step) if index is None else index[start : start + step]
         if window is None:
@@ -168,12 +169,12 @@ def _pieces(sample: Sample, index: Tensor | None, width: int) -> Iterator[_Rows]
         yield _Rows(inputs, references, error)
 
 
-def _streams(sample: Sample) -> list[Tensor]:
+def _streams(sample: Sample, outputs: int) -> list[Tensor]:
     """The residual stream in the quantized and in the float model, if both are known."""
     streams = [use.residual for use in sample if use is not None and use.residual is not None]
     if len(streams) < 2 or streams[0].shape != streams[1].shape or not sample.use.count:
         return []
-    return streams if streams[0].numel() % sample.use.count == 0 else []
+    return streams if streams[0].numel() == sample.use.count * outputs else []
 
 
 def _reference_inputs(sample: Sample) -> Tensor | None:

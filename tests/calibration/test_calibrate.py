@@ -107,6 +107,29 @@ def test_a_layer_that_only_adds_to_a_stream_corrects_it(function, is_corrected):
     assert (second.centre - second.weight - lost * is_corrected).norm() < 0.05 * lost.norm()
 
 
+@pytest.mark.parametrize("detour", [lambda h: (-h).to(h.dtype), lambda h: (h[:, :3] * 2).to(h.dtype)])
+def test_a_batch_that_takes_another_way_does_not_mistake_the_stream(detour):
+    def forward(self, x):
+        h = self.a(x)
+        if len(x) != 4000:
+            detour(h)
+        stream = (h * 1).to(h.dtype)
+        return stream + self.b(x)
+
+    model = Custom(forward, a=nn.Linear(16, 16, bias=False), b=nn.Linear(16, 16, bias=False))
+    first, second = problems(model, [torch.randn(4000, 16), torch.randn(4001, 16)], "binary", follows_float=True)
+    lost = first.weight - rounded_copy(model, "binary").a.weight
+    assert (second.centre - second.weight - lost / 2).norm() < 0.1 * lost.norm()  # the first batch alone corrects it
+
+
+def test_batches_that_gain_a_mask_when_they_are_joined():
+    transformers = pytest.importorskip("transformers")
+    sizes = {"vocab_size": 128, "hidden_size": 32, "intermediate_size": 48, "num_attention_heads": 2}
+    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(**sizes, num_hidden_layers=1))
+    batches = [{"input_ids": torch.randint(128, (4, 16))} for _ in range(20)]
+    assert error_against_rounding(model, batches, {"model.layers.*": "int3"}) < 1
+
+
 def test_errors_go_where_the_output_does_not_see_them():
     def error(**options):
         torch.manual_seed(0)

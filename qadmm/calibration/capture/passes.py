@@ -82,7 +82,7 @@ class Pass(Tracker):
             self._coroutine.suspend(Stop(id(mean), inputs))
 
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
-        if address in self._wanted:
+        if address in self._wanted and result.is_floating_point():
             self._residuals[address] = result
 
 

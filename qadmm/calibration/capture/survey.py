@@ -10,16 +10,14 @@ from torch import Tensor, nn
 
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes, Origin
-from qadmm.calibration.capture.tracking import Address, MaskRule, MaskRules, Tracker
+from qadmm.calibration.capture.tracking import KEEP_VALUES, Address, MaskRule, MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
 from qadmm.calibration.capture.variants import Variant
-from qadmm.calibration.capture.watching import CASTS
 from qadmm.model import Target
 
 Step = Part | int
 """A product, or a BatchNorm by the id of its running mean."""
 
-_KEEP_VALUES = {*CASTS, "dropout", "view", "reshape", "flatten", "view_as"}  # in eval mode, and in the same order
 _ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
 
 
@@ -86,7 +84,7 @@ class Survey(Tracker):
         for position, argument in enumerate(flat):
             if (output := self._carriers.get(argument)) is None:
                 continue
-            if address.function in _KEEP_VALUES and position == 0:
+            if address.function in KEEP_VALUES and position == 0:
                 self._carriers[result] = output
                 continue
             output.consumers.append(address.function)

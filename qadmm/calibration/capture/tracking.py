@@ -7,21 +7,27 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qadmm.activations import round_activations
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes
 from qadmm.calibration.capture.uses import Part
 from qadmm.calibration.capture.variants import Variant
-from qadmm.calibration.capture.watching import Watcher
+from qadmm.calibration.capture.watching import CASTS, Watcher
 
+KEEP_VALUES = {*CASTS, "dropout", "view", "reshape", "flatten", "view_as"}  # in eval mode, and in the same order
 _SCATTERS = ("index_add", "index_put", "index_copy", "scatter", "__setitem__")
 
 
 class Address(NamedTuple):
-    """Names the result of a call in every pass: it is the `number`th of its `function` since the product `after`."""
+    """Names the result of a call of `function` in every pass that has come the same way since the product `after`.
+
+    A batch that takes another way has no such result, so it is never mistaken for another tensor.
+    """
 
     after: Part | None
     function: str
-    number: int
+    way: int
+    """A hash of the calls since then that gave new floating-point values."""
 
 
 class MaskRule(NamedTuple):
@@ -51,7 +57,7 @@ class Tracker(Watcher):
         self.uses: Counter[Part | str] = Counter()
         self._picked: Notes[Picked] = Notes()
         self._anchor: Part | None = None
-        self._calls: Counter[str] = Counter()
+        self._way = 0
 
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
         """A torch function has returned a tensor."""
@@ -65,7 +71,7 @@ class Tracker(Watcher):
             fitting = [mask.kept.flatten() for mask in masks.values() if mask.kept.numel() == picked.among]
             return fitting[0].to(inputs.device)[picked.rows] if len(fitting) == 1 else None, picked.rows
         if isinstance(key, Part):
-            self._anchor, self._calls = key, Counter()
+            self._anchor, self._way = key, 0
         if rule is None or rule.mask not in masks or (kept := masks[rule.mask].kept).numel() != rows:
             return None, None
         return (kept.T if rule.length_first else kept).flatten().to(inputs.device), None
@@ -81,9 +87,11 @@ class Tracker(Watcher):
             self._picked[result] = picked
         elif self._picked and not name.startswith(_SCATTERS):
             self._pass_on(args, result)
-        if isinstance(result, Tensor):
-            self.on_result(Address(self._anchor, name, self._calls[name]), args, result)
-            self._calls[name] += 1
+        if not isinstance(result, Tensor) or (name in KEEP_VALUES and args and result is args[0]):
+            return
+        if result.is_floating_point() and name != round_activations.__name__:  # float passes skip that call
+            self._way = hash((self._way, name))
+        self.on_result(Address(self._anchor, name, self._way), args, result)
 
     def _pick(self, name: str, args: Sequence[Any], result: Any) -> Picked | None:
         source, index = args[0], args[-1] if name == "__getitem__" or args[1:2] == (0,) else None
