@@ -35,9 +35,17 @@ def separate_from_float(build: Builder, graph: ir.Graph, integer_layers: set[ir.
     """Hide each DequantizeLinear from the users that onnxruntime would change on account of it.
 
     It rounds the float weights of a layer that stands between DequantizeLinear and QuantizeLinear, and it merges two
-    roundings in a row into a third. Either would part the engine from the simulation.
+    roundings in a row into a third. Its integer pooling, if it counts the padding, also counts what `ceil_mode` adds
+    beyond that. Each would part the engine from the simulation.
     """
-    for node in nodes(graph, "Conv", "ConvTranspose", "Gemm", "MatMul", "QuantizeLinear"):
+    miscounted = []
+    for node in nodes(graph, "AveragePool"):
+        if node.attributes.get_int("ceil_mode", 0) and node.attributes.get_int("count_include_pad", 0):
+            if any(node.attributes.get_ints("pads", ())):
+                miscounted.append(node)
+            else:
+                del node.attributes["count_include_pad"]
+    for node in nodes(graph, "Conv", "ConvTranspose", "Gemm", "MatMul", "QuantizeLinear") + miscounted:
         source = node.inputs[0] and node.inputs[0].producer()
         if source and node not in integer_layers and (pair := Pair.of(source, "DequantizeLinear")):
             node.replace_input_with(0, pair.dequantize_plainly(build, source.inputs[0]))

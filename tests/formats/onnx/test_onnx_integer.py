@@ -186,6 +186,25 @@ def test_each_layer_is_within_a_step_of_the_simulation_whatever_its_batch_norm(p
         assert steps.max() < 1.01 and steps.mean() < 0.005
 
 
+def test_operators_between_layers_keep_their_meaning(path):
+    operators = [
+        nn.AvgPool2d(3, 2, ceil_mode=True),
+        nn.AvgPool2d(3, 2, 1, ceil_mode=True),
+        nn.ReflectionPad2d(1),
+        nn.ConstantPad2d(1, 1.0),
+        nn.ZeroPad2d((-1, 1, 0, 1)),
+        nn.Hardtanh(-0.3, 0.4),
+        nn.SiLU(),
+    ]
+    layers = nn.ModuleList([nn.Conv2d(3, 4, 1), *(nn.Sequential(one, nn.Conv2d(4, 4, 1)) for one in operators)])
+    model = Call(layers, lambda layers, x: [layer(y) for y in [layers[0](x).contiguous()] for layer in layers[1:]])
+    x = torch.randn(16, 3, 8, 8)
+    assert not export(model, calibrated(model, x), x, path, dynamic_axes={})
+    runtime = Runtime(path)
+    assert (runtime.nodes["QLinearConv"], runtime.nodes["QLinearAveragePool"]) == (len(layers), 1)
+    assert max(map(error, runtime(x), model(x))) < 0.01
+
+
 def test_layers_that_stay_float_are_named_and_right(path):
     layers = nn.ModuleDict({name: nn.Conv2d(8, 8, 3) for name in ("plain", "groups", "codebook", "wide", "skipped")})
     layers["transposed"] = nn.ConvTranspose2d(8, 8, 2)
