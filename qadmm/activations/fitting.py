@@ -39,13 +39,13 @@ def fit_inputs(
     return {name: found[name] for name in grids if name in found}
 
 
-def fit_junctions(model: nn.Module, batches: Iterable[Inputs], *, weighs: bool = False) -> dict[str, ActivationRange]:
+def fit_junctions(model: nn.Module, batches: Iterable[Inputs]) -> dict[str, ActivationRange]:
     """The ranges between the convolutions of a model that already rounds their inputs."""
     taps = _Taps()
     with restoring(model):
-        attach_junctions(model, taps)
-        _run(model, batches, taps, weighs)
-    return _best_ranges(taps, lambda name: as_activation_grid("int8"))
+        needed = attach_junctions(model, taps)
+        _run(model, batches, taps, weighs=False)
+    return _best_ranges({name: taps[name] for name in taps if name in needed}, lambda _: as_activation_grid("int8"))
 
 
 def add_junctions(model: nn.Module, junctions: Mapping[str, ActivationRange], check: Inputs | None) -> None:
@@ -131,7 +131,7 @@ def _backward(model: nn.Module, inputs: Inputs, anchor: Tensor, generator: torch
     return True
 
 
-def _best_ranges(taps: _Taps, grid_of: Callable[[str], ActivationGrid]) -> dict[str, ActivationRange]:
+def _best_ranges(taps: Mapping[str, _Tap], grid_of: Callable[[str], ActivationGrid]) -> dict[str, ActivationRange]:
     if bad := [name for name, tap in taps.items() if not tap.histogram.is_finite]:
         raise QadmmError(
             f"Non-finite activations (NaN or infinity) reach {listed(bad, 3)}. Check the batches, and whether the "

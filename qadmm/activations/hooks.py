@@ -45,13 +45,13 @@ class LayerHook:
     def _rounded(self, x: Any) -> Any:
         if _running.is_suspended or not (isinstance(x, Tensor) and x.is_floating_point()):
             return x
-        return round_activations(x, self.rounder) if self.name is None else _shared_input(x, self.rounder)
+        return round_activations(x, self.rounder) if self.name is None else _shared_input(self.name, x, self.rounder)
 
 
 @torch._disable_dynamo
-def _shared_input(x: Tensor, rounder: Rounder) -> Tensor:
+def _shared_input(layer: str, x: Tensor, rounder: Rounder) -> Tensor:
     junctions = _running.junctions
-    return round_activations(x, rounder) if junctions is None else junctions.layer_input(x, rounder)
+    return round_activations(x, rounder) if junctions is None else junctions.layer_input(layer, x, rounder)
 
 
 @torch._disable_dynamo
@@ -63,14 +63,15 @@ def _note_output(layer: str, output: Tensor) -> None:
 class JunctionHook:
     """Rounds the junctions while the model runs in eval mode. In training, dropout and the like would rename them."""
 
-    def __init__(self, rounders: Mapping[str, Rounder], repeats: bool) -> None:
-        self.rounders, self.repeats = rounders, repeats
+    def __init__(self, rounders: Mapping[str, Rounder]) -> None:
+        self.rounders, self.repeats = rounders, False
+        self.needed: set[str] = set()
 
     @torch._disable_dynamo
     def __call__(self, module: nn.Module, args: Any) -> None:
         _leave()  # torch runs no hook after Ctrl-C
         if not (module.training or _running.is_suspended):
-            _running.junctions = Junctions(self.rounders, self.repeats).__enter__()
+            _running.junctions = Junctions(self.rounders, self.repeats, self.needed).__enter__()
 
     @torch._disable_dynamo
     def after(self, module: nn.Module, args: Any, output: Any) -> Any:
@@ -155,12 +156,14 @@ def attach(
         attach_junctions(model, junctions)
 
 
-def attach_junctions(model: nn.Module, rounders: Mapping[str, Rounder], repeats: bool = False) -> None:
+def attach_junctions(model: nn.Module, rounders: Mapping[str, Rounder]) -> set[str]:
+    """Returns a set that fills, as the model runs, with the junctions that an integer engine needs."""
     modules = named_layers(model)
     for name, module in modules.items():
         if (hook := _hook(module, LayerHook)) and hook.grid.suits_integer_kernels:
             hook.name = name
-    _set_hook(modules[""], JunctionHook, JunctionHook(rounders, repeats))
+    _set_hook(modules[""], JunctionHook, junctions := JunctionHook(rounders))
+    return junctions.needed
 
 
 def listen(model: nn.Module, note: Callable[[tuple[Any, ...], dict[str, Any]], None]) -> None:

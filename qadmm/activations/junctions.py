@@ -5,11 +5,12 @@ owns these junctions, so a torch function mode follows what the convolutions ret
 first use, and all later uses see the same values. BatchNorm and ReLU directly after a convolution are no use, because
 the engine fuses them into it.
 
-A junction's name is that of the last convolution before it, and then `:output` or the operation and its number, as in
-`layer1.0.conv2:add:0`. So the model need not be traced. Files store these names, which therefore must not change.
+A junction's name tells how it came from the last convolution, as in `layer1.0.conv2:output:batch_norm:add:relu`. So
+the model need not be traced, and neither another branch nor a hook that looks at a tensor gives a range to the wrong
+one. Files store these names, which therefore must not change.
 """
 
-from collections import Counter
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -34,15 +35,15 @@ _SYNONYMS = {"iadd": "add", "radd": "add", "imul": "mul", "rmul": "mul", "isub":
 _SYNONYMS |= {"concat": "cat", "concatenate": "cat"}
 
 
-class _Pending(NamedTuple):
-    """Not rounded yet."""
-
+class _State(NamedTuple):
     name: str
-    takes_batch_norm: bool = False
-
-
-class _Rounded(NamedTuple):
-    rounder: Rounder
+    time: int
+    sources: frozenset[str] = frozenset()
+    """The junctions that it was computed from, since the last layers."""
+    is_output: bool = False
+    """Whether a convolution's kernel gives it."""
+    rounder: Rounder | None = None
+    """None until it is rounded."""
 
 
 class Junctions(TorchFunctionMode):
@@ -51,37 +52,37 @@ class Junctions(TorchFunctionMode):
     Args:
         rounders: By the junction's name. One that is missing stays float.
         repeats: Round again after each rearrangement. That changes no value, but an exported graph needs it.
+        needed: Collects the junctions that a convolution gives or that lead to a layer. Others, such as the boxes and
+            scores that a detector computes from its last convolution, lose nothing by staying float.
     """
 
-    def __init__(self, rounders: Mapping[str, Rounder], repeats: bool) -> None:
+    def __init__(self, rounders: Mapping[str, Rounder], repeats: bool, needed: set[str]) -> None:
         super().__init__()
-        self._rounders, self._repeats = rounders, repeats
+        self._rounders, self._repeats, self._needed = rounders, repeats, needed
         self._states = WeakIdKeyDictionary()
         self._successors = WeakIdKeyDictionary()
-        """What stands in for a pending tensor that has been rounded."""
+        """What stands in for a tensor that has been rounded."""
         self._borrowed = WeakIdKeyDictionary()
         """The rounded form of a layer's input that no convolution made. The model may keep it, or write to it."""
-        self._layer = ""
-        self._counts: Counter[str] = Counter()
+        self._clock = itertools.count()
 
-    def layer_input(self, x: Tensor, rounder: Rounder) -> Tensor:
+    def layer_input(self, layer: str, x: Tensor, rounder: Rounder) -> Tensor:
         """Round the input of a layer with 8-bit activations, unless it is rounded already."""
         x = self._borrowed.get(x, self._current(x))
-        state = self._states.get(x)
-        if isinstance(state, _Rounded) and state.rounder is not _unchanged:
-            return x
-        return self._round(x, rounder, self._successors if isinstance(state, _Pending) else self._borrowed)
+        if (state := self._states.get(x)) is None:
+            return self._round(x, _State(f"{layer}:input", next(self._clock), rounder=rounder), self._borrowed)
+        self._needed |= state.sources
+        return x if state.rounder else self._round(x, state._replace(rounder=rounder), self._successors)
 
     def layer_output(self, layer: str, output: Tensor) -> None:
-        self._layer, self._counts = layer, Counter()
-        self._states[output] = _Pending(f"{layer}:output", takes_batch_norm=True)
+        self._states[output] = _State(f"{layer}:output", next(self._clock), is_output=True)
 
     def finish(self, output: Any) -> Any:
         """What the model returns. The mode must be off."""
 
         def final(leaf: Any) -> Any:
             state = self._states.get(leaf := self._current(leaf)) if isinstance(leaf, Tensor) else None
-            return self._used(leaf) if isinstance(state, _Pending) and state.name.endswith(":output") else leaf
+            return self._used(leaf) if state and state.is_output else leaf
 
         if any(final(leaf) is not leaf for leaf in tree_leaves(output)):
             output = tree_map(final, output)
@@ -101,10 +102,8 @@ class Junctions(TorchFunctionMode):
         if name == "get" and not isinstance(attribute := func(*args), Tensor):
             return attribute
         state = self._states.get(self._current(operands[0]))
-        if isinstance(state, _Pending) and (fused := _fused(name, state, len(operands))):
-            result = _call(func, args, kwargs, self._current)
-            self._states[result] = fused
-            return result
+        if state and not state.rounder and (fused := _fused(name, state, len(operands))):
+            return self._noted(_call(func, args, kwargs, self._current), fused)
         return self._operate(name, func, args, kwargs, operands)
 
     def _operate(self, name: str, func: Any, args: Sequence[Any], kwargs: Any, operands: Sequence[Tensor]) -> Any:
@@ -112,19 +111,23 @@ class Junctions(TorchFunctionMode):
         for index, one in enumerate(operands):
             if name not in _JOINS or (writes and not index):
                 self._borrowed.pop(one, None)
-        used = {id(one): self._used(self._borrowed.get(one, one) if name in _JOINS else one) for one in operands}
+        used = {id(one): self._used(self._borrowed.get(one, one)) for one in operands}
         result = _call(func, args, kwargs, lambda one: used[id(one)])
         first = used[id(operands[0])]
         states = [self._states.get(one) for one in used.values() if one.is_floating_point() and one.dim()]
         if writes:
             self._states.pop(first, None)
             self._states.pop(first if first._base is None else first._base, None)
-        if states and isinstance(states[0], _Rounded) and _keeps_values(name, args, kwargs):
+        if not states or not all(states := states if name in _JOINS else states[:1]):
+            return result
+        sources = frozenset().union(*(state.sources for state in states))
+        if func is round_activations:  # for a layer on another grid
+            self._needed |= sources
+        elif states[0].rounder and _keeps_values(name, args, kwargs):
             return tree_map(lambda one: self._rearranged(one, states[0], name), result)
-        is_inside = bool(states) and all(states if name in _JOINS else states[:1])
-        if is_inside and name in _ARITHMETIC and isinstance(result, Tensor):
-            self._states[result] = _Pending(f"{self._layer}:{name}:{self._counts[name]}")
-            self._counts[name] += 1
+        elif name in _ARITHMETIC:
+            latest = max(states, key=lambda state: state.time)
+            self._noted(result, _State(f"{latest.name}:{name}", next(self._clock), sources))
         return result
 
     def _current(self, x: Tensor) -> Tensor:
@@ -134,32 +137,37 @@ class Junctions(TorchFunctionMode):
 
     def _used(self, x: Tensor) -> Tensor:
         state = self._states.get(x := self._current(x))
-        if not isinstance(state, _Pending):
+        if state is None or state.rounder:
             return x
         try:
             rounder = self._rounders[state.name]
         except KeyError:
-            rounder = _unchanged
-        return self._round(x, rounder, self._successors)
+            return x
+        if state.is_output:
+            self._needed.add(state.name)
+        return self._round(x, state._replace(rounder=rounder, sources=state.sources | {state.name}), self._successors)
 
-    def _round(self, x: Tensor, rounder: Rounder, links: WeakIdKeyDictionary) -> Tensor:
+    def _round(self, x: Tensor, state: _State, links: WeakIdKeyDictionary) -> Tensor:
+        assert state.rounder is not None
         self._states.pop(x, None)
-        rounded = round_activations(x, rounder)
+        rounded = round_activations(x, state.rounder)
         if rounded is not x:
             links[x] = rounded
-        self._states[rounded] = _Rounded(rounder)
-        return rounded
+        return self._noted(rounded, state)
 
-    def _rearranged(self, x: Any, state: _Rounded, name: str) -> Any:
-        if isinstance(x, Tensor) and x.is_floating_point():
-            x = state.rounder(x) if self._repeats and name not in _COPIES else x
+    def _rearranged(self, x: Any, state: _State, name: str) -> Any:
+        assert state.rounder is not None
+        repeats = self._repeats and name not in _COPIES and _is_float(x)
+        return self._noted(state.rounder(x) if repeats else x, state)
+
+    def _noted(self, x: Any, state: _State) -> Any:
+        if _is_float(x):
             self._states[x] = state
         return x
 
 
-def _unchanged(x: Tensor) -> Tensor:
-    """The rounder of a junction without a range. What follows it keeps its name."""
-    return x
+def _is_float(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.is_floating_point()
 
 
 def _name(func: Any) -> str:
@@ -175,12 +183,12 @@ def _writes(func: Any, kwargs: Mapping[str, Any]) -> bool:
     return is_operator or (name.endswith("_") and not name.endswith("__")) or bool(kwargs.get("inplace"))
 
 
-def _fused(name: str, state: _Pending, operands: int) -> _Pending | None:
+def _fused(name: str, state: _State, operands: int) -> _State | None:
     """The state after an operation that the engine does as part of the one before."""
     if name in _COPIES:
         return state
-    is_fused = (name in _CLIPS and operands == 1) or (name == "batch_norm" and state.takes_batch_norm)
-    return _Pending(state.name) if is_fused else None
+    is_fused = (name in _CLIPS and operands == 1) or (name == "batch_norm" and state.name.endswith(":output"))
+    return state._replace(name=f"{state.name}:{name}") if is_fused else None
 
 
 def _keeps_values(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:

@@ -73,13 +73,46 @@ def test_int8_is_simulated_as_an_integer_engine_computes(integer):
         return plain_rounding(tensor, weights.activations[name])
 
     a = q("depthwise", plain.stem_norm(plain.stem(q("stem", x))).relu())
-    b = q("down", q("project:output", plain.norm(plain.project(q("project", F.relu6(plain.depthwise(a)))))) + a)
-    c = q("down:add:0", (q("down:output", plain.down(b)) + F.pad(b[:, :, ::2, ::2], (0, 0, 0, 0, 2, 2))).relu())
+    b = plain.norm(plain.project(q("project", F.relu6(plain.depthwise(a)))))
+    b = q("down", q("project:output:batch_norm", b) + a)
+    c = q("down:output", plain.down(b)) + F.pad(b[:, :, ::2, ::2], (0, 0, 0, 0, 2, 2))
+    c = q("down:output:add:relu", c.relu())
     expected = plain.head(q("head", c.mean((2, 3))))
     assert used == weights.activations.keys()
     for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
         with mode():  # torch multiplies by the reciprocal of the scale, which flips a rare value
             assert (model(x) - expected).abs().median() < 1e-6 < (plain(x) - expected).abs().median() / 20
+
+
+def test_hooks_that_look_at_tensors_change_nothing(integer):
+    model, (x,) = copy.deepcopy(integer[0]), images(1)
+
+    def look(module, inputs, output):
+        for tensor in (*inputs, output):
+            float(tensor.mean()), (tensor + tensor).relu().abs().max().item(), tensor.to(torch.long).flatten()
+
+    for module in model.modules():
+        module.register_forward_hook(look)
+    with torch.no_grad():
+        assert torch.equal(model(x), integer[0](x))
+
+
+class Detector(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = nn.Conv2d(3, 5, 1)
+
+    def forward(self, x):
+        found = self.conv(x).sigmoid()
+        return torch.cat([found[:, :4] * 640, found[:, 4:]], 1).flatten(2)
+
+
+def test_what_follows_the_last_layer_stays_float():
+    """One 8-bit range for boxes in pixels and for scores would wipe out the scores."""
+    plain, (x,) = Detector(), images(1)
+    model, weights = calibrated(copy.deepcopy(plain))
+    assert weights.activations.keys() == {"conv", "conv:output"}
+    assert (model(x) - plain(x))[:, 4].abs().max() < 0.05
 
 
 def test_junctions_that_do_harm_are_reported():

@@ -94,7 +94,7 @@ def test_the_finalized_model_is_saved_with_its_junctions_and_can_train_on(batche
     with pytest.raises(qadmm.QadmmError, match="still in training"):
         activations.ranges_of(model, {})
     weights = optimizer.finalize(batches and iter(batches))
-    assert "down:add:0" in weights.activations and weights["down.weight"].grid.name == "int8"
+    assert "down:output:add:relu" in weights.activations and weights["down.weight"].grid.name == "int8"
     assert weights["down.weight"].codes.abs().max() <= 64
     qadmm.save(model, weights, path)
     assert torch.equal(qadmm.load(Residual(), path).eval()(x), model.eval()(x))
@@ -249,7 +249,7 @@ def _ranks_agree(folder):
                 dcp.save(state, checkpoint_id=folder / wrap.__name__)
             train_on_images(model, optimizer, range(8 + rank, 2 * STEPS, 2))
             runs.append(weights := optimizer.finalize(images(2, seed=30 + rank)))
-        assert runs[0].activations == runs[1].activations and "down:add:0" in weights.activations
+        assert runs[0].activations == runs[1].activations and "down:output:add:relu" in weights.activations
         ranks.assert_identical(ranks.everyones(ranges(weights)))
         qadmm.save(model, weights, path := folder / f"{wrap.__name__}-{rank * (wrap is not _sharded)}.safetensors")
         with torch.no_grad():

@@ -182,7 +182,8 @@ def test_each_layer_is_within_a_step_of_the_simulation_whatever_its_batch_norm(p
     runtime = Runtime(path)
     assert runtime.nodes["QLinearConv"] == len(grids) and worst_pair(runtime) < 2**15
     for index, (actual, expected) in enumerate(zip(runtime(x), model(x), strict=True)):
-        steps = (torch.from_numpy(actual) - expected).abs() / weights.activations[f"inner.{index}.0:output"].scale
+        (limits,) = (one for name, one in weights.activations.items() if name.startswith(f"inner.{index}.0:output"))
+        steps = (torch.from_numpy(actual) - expected).abs() / limits.scale
         assert steps.max() < 1.01 and steps.mean() < 0.005
 
 

@@ -31,7 +31,12 @@ def command(tmp_path):
 def test_the_image_keeps_8_bits_and_a_run_resumes_exactly(command, interrupt, tmp_path):
     command += ["--activations", "int3", "--epochs", 3]
     assert "Layers with quantized inputs: 1 int3, 1 int8" in run(*command, "--out", "whole")
-    assert grids("whole") == {"stem": "int8", "stem:output": "int8", "stem:mean:0": "int8", "head": "int3"}
+    assert grids("whole") == {
+        "stem": "int8",
+        "stem:output:relu": "int8",
+        "stem:output:relu:mean": "int8",
+        "head": "int3",
+    }
     assert "1 int3, 1 int8" in run("inspect", "whole/model.safetensors")
     interrupt(*command)
     run("finetune", "--resume", "--out", "o")
@@ -42,7 +47,7 @@ def test_the_image_keeps_8_bits_and_a_run_resumes_exactly(command, interrupt, tm
 @pytest.mark.parametrize("way", [["--epochs", 0], ["--distill", "--steps", 3]])
 def test_every_way_to_quantize_gives_the_ranges_for_an_integer_engine(command, way, start):
     run(*command, "--activations", "int8", *way, *start, "--out", "run")
-    assert grids("run") == dict.fromkeys(["stem", "stem:output", "head"], "int8")
+    assert grids("run") == dict.fromkeys(["stem", "stem:output:relu", "head"], "int8")
 
 
 def test_binary_mnist_with_a_table_of_patterns():
