@@ -16,6 +16,8 @@ class Grid(ABC):
 
     scaled: ClassVar[bool] = True
     """Whether the levels are multiplied by a fitted scale."""
+    dwarfs_weights: ClassVar[bool] = False
+    """Whether the levels are fixed far beyond the size of a usual float weight."""
 
     @property
     @abstractmethod

@@ -59,6 +59,7 @@ class Sign(Binary):
     """Exactly -1 and +1, as in Huang et al."""
 
     scaled: ClassVar[bool] = False
+    dwarfs_weights: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
