@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qadmm import activations
 from qadmm.distributed import assign, local, reshard
@@ -18,6 +18,12 @@ from qadmm.training.final_ranges import finish_activations
 from qadmm.training.layer import Layer
 from qadmm.training.run import TrainingRun
 from qadmm.weights import ModelWeights
+
+
+def drop_weight_copies(model: nn.Module) -> None:
+    """FSDP2 and autocast keep copies of the weights, which go stale when the weights are written."""
+    reshard(model)
+    torch.clear_autocast_cache()
 
 
 class Swap:
@@ -95,11 +101,10 @@ class Swap:
         self._pending, self._hook = [], None
 
     def note_writes(self) -> None:
-        """Drop the copies of the weights that FSDP2 and autocast keep, and have the next step look at the weights."""
+        """Have the next forward pass and the next step look at the weights."""
         for layer in self.run.layers:
             layer.version = None  # writes to a DTensor's shard do not show in its version
-        reshard(self.run.model)
-        torch.clear_autocast_cache()
+        drop_weight_copies(self.run.model)
 
     def _put_back(self, *_: Any) -> None:
         while self._pending:

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from qadmm.admm.blocks import BlockRule
 from qadmm.admm.consensus import contribution, dual_update
-from qadmm.distributed import Groups, add_up, agree, local, replicas, reshard, share_from_first
+from qadmm.distributed import Groups, add_up, agree, local, replicas, share_from_first
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
 from qadmm.training.consensus import shared_model
@@ -21,6 +21,7 @@ from qadmm.training.options import Options
 from qadmm.training.results import Result
 from qadmm.training.run import TrainingRun
 from qadmm.training.stack import Stack
+from qadmm.training.swap import drop_weight_copies
 from qadmm.weights import GroupSize
 
 
@@ -220,5 +221,4 @@ class ConsensusRun(TrainingRun):
         for stack in self.trained_stacks:  # a mean of scales that a format holds need not be one
             stack.state.set_scales(stack.scheme.scale_format.nearest(stack.state.scales))
         self.method.place(self.trained_stacks, self.steps)
-        reshard(self.model)
-        torch.clear_autocast_cache()
+        drop_weight_copies(self.model)
