@@ -49,6 +49,8 @@ class ProximalConstants:
     least_travel: float = 0.4
     """The gain lengthens steps until step × √total_steps is this many half spacings, times the first softness."""
     max_gain: float = 10.0
+    longest_sgd_step: float = 0.05
+    """After a calibrated start, the share of its norm by which one gradient may move a parameter under SGD."""
 
     def default_penalty(self, progress: float) -> float:
         return self.penalty(progress**self.penalty_delay)

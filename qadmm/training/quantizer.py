@@ -49,7 +49,8 @@ class ADMMQuantizer(Optimizer):
         relaxation: Above 1 over-relaxes, and below 1 damps.
         round_length: Steps of the base optimizer between two updates of y and the dual.
         max_gain: Where the learning rate is too low for weights to change level, the default method lengthens their
-            steps, by at most this factor. The default is 10, and 1 turns it off.
+            steps, by at most this factor. The default is 10. 1 turns that off, and also the clipping of SGD's
+            gradients after a calibrated start, so that every step is the base optimizer's own.
         inexactness: γ. A round also ends as soon as the test in the paper's Remark 4.2 holds.
         update_probability: ADMM-R's chance that a weight's y is updated in a round.
         soft_weight: ADMM-S's β.

@@ -148,6 +148,7 @@ class TrainingRun:
         stacks = self.trained_stacks
         if closure is None:
             self.adjust_gradients(stacks, None)
+        self.method.limit_step(stacks, self.base)
         self.method.before_step(stacks, self.steps)
         try:
             loss = self.base.step() if closure is None else self.base.step(self._augmented(closure, stacks))

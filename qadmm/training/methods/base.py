@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Generic
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from qadmm.training.options import Options
 from qadmm.training.piece import Piece
@@ -48,6 +49,9 @@ class Method(ABC, Generic[S]):
         Only then is it not None, and only then is the value of the terms returned.
         """
         return None
+
+    def limit_step(self, stacks: Sequence[Stack[S]], base: Optimizer) -> None:
+        """Shorten the gradients of any of the base optimizer's parameters, before it steps."""
 
     def before_step(self, stacks: Sequence[Stack[S]], step: int) -> None:
         """Called just before the base optimizer changes the parameters."""

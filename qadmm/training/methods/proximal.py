@@ -20,9 +20,11 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.optim import Optimizer
 
 from qadmm.admm.dual import rescale_dual_
 from qadmm.grids import Scales
+from qadmm.training import step_limit
 from qadmm.training.methods import compact
 from qadmm.training.methods import proximal_kernels as kernels
 from qadmm.training.methods import proximal_rules as rules
@@ -61,6 +63,9 @@ R = TypeVar("R")
 
 
 class Proximal(LatentMethod[ProximalState]):
+    _start: tuple[Tensor | None, bool] = None, False
+    """The tensor that `_began_calibrated` last read, and its answer."""
+
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.constants = options.constants
@@ -71,8 +76,7 @@ class Proximal(LatentMethod[ProximalState]):
 
     def start(self, weight: QuantizedWeight, x: Tensor) -> ProximalState:
         softness = x.new_ones(1, dtype=torch.float32)
-        if not weight.grid.scaled and weight.grid.code_stride == 2:
-            # Weights start far inside ±1, so on that grid the ramp of S starts as narrow as they are.
+        if weight.grid.dwarfs_weights:  # the ramp of S then starts as narrow as they are
             softness = x.float().abs().mean().clamp(1e-4, 1).reshape(1)
         return ProximalState.at(
             weight,
@@ -110,6 +114,10 @@ class Proximal(LatentMethod[ProximalState]):
 
     def penalty(self, stack: ProximalStack, step: int) -> Tensor | float:
         return self.penalties.report(stack, step)
+
+    def limit_step(self, stacks: Sequence[ProximalStack], base: Optimizer) -> None:
+        if stacks and self.options.max_gain != 1 and step_limit.is_sgd(base) and self._began_calibrated(stacks[0]):
+            step_limit.clip_gradients_(base, self.constants.longest_sgd_step)
 
     def before_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
         if not self._ends_round(step):
@@ -171,6 +179,14 @@ class Proximal(LatentMethod[ProximalState]):
         parts, before = self.step_parts(stack, piece), self._before.pop(piece)
         tiles = self.run(kernels.close_step, stack.scheme, *parts, before.overlap, self.spare(piece))
         return tiles, before.sample.sub_(rules.sample(piece, parts[1]))
+
+    def _began_calibrated(self, stack: ProximalStack) -> bool:
+        """A checkpoint tells this only by the first softness. Reading that waits for the device, so it is kept."""
+        softness = stack.state.first_softness
+        if self._start[0] is not softness:
+            calibrated = not is_fake(softness) and bool(softness.eq(self.constants.calibrated_softness).all())
+            self._start = softness, calibrated
+        return self._start[1]
 
     def _ends_round(self, step: int) -> bool:
         return (step + 1) % self.length == 0
