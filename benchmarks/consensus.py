@@ -1,10 +1,13 @@
-"""Consensus training against DDP on MNIST: accuracy of a binary MLP, and the bytes that the ranks send.
+"""Consensus training against DDP and plain periodic averaging: a binary MLP on MNIST, and the bytes that ranks send.
 
-Both sides get the same steps, batches and number of trials on the validation images. Bytes are what the kernel counts
+Plain averaging is consensus training without its penalty and dual, so it sends the same bytes at the same steps.
+All sides get the same steps, batches and trials on the validation images. Bytes are what the kernel counts
 as written by the processes (Linux's /proc/self/io), from building the optimizer to finalize().
 """
 
+import argparse
 import functools
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -15,15 +18,17 @@ from torch.nn import functional
 
 import qadmm
 from benchmarks import common
+from benchmarks.records import NotRun, Records
 from benchmarks.tasks import OPTIMIZERS
 from qadmm.admm import CyclicBlocks, RandomBlocks
 from qadmm.recipes.idx import read_split
 
-STEPS, BATCH_SIZE, SEEDS = 960, 256, (0, 1, 2)
-SIDES = "ddp", "consensus"
+RECORDS = Records("consensus", ("consensus.py",))
+STEPS, BATCH_SIZE = 960, 256
+SIDES = {"ddp": {}, "consensus": {}, "averaging": {"penalty": 1e-6, "dual_step": 0}}
 ADAM = [{"rate": rate} for rate in (0.004, 0.012, 0.036)]
 SGD = [{"kind": "sgd", "rate": rate} for rate in (0.06, 0.18)]
-TRIALS = {"even": ADAM, "skewed": ADAM + SGD}
+TRIALS = {"adam": ADAM, "sgd": SGD}
 VARIANTS = {
     ("Default", "even", 2): ADAM,
     ("CyclicBlocks(2)", "even", 2): [{"rate": 0.012, "blocks": CyclicBlocks(2)}],
@@ -33,8 +38,6 @@ VARIANTS = {
     ("linearized, rounds of 1", "even", 2): [
         {"method": "linearized", "rate": 0.5, "penalty": rho, "round_length": 1} for rho in (0.03, 0.3)
     ],
-    ("SGD", "skewed", 4): SGD,
-    ("SGD, plain averaging", "skewed", 4): [options | {"penalty": 1e-6, "dual_step": 0} for options in SGD],
     ("Adam", "skewed", 4): ADAM,
 }
 """Consensus training with one seed."""
@@ -72,7 +75,7 @@ def train(rank, ranks, split, side, seed, rate, kind="adam", **options):
         network = nn.parallel.DistributedDataParallel(model)
         optimizer = qadmm.ADMMQuantizer(model, base, "binary", STEPS)
     else:
-        optimizer = qadmm.ConsensusQuantizer(model, base, "binary", STEPS, **options)
+        optimizer = qadmm.ConsensusQuantizer(model, base, "binary", STEPS, **SIDES[side], **options)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for images, labels in batches(rank, ranks, split, seed):
         optimizer.zero_grad()
@@ -105,42 +108,54 @@ def launch(ranks, *arguments, **options):
     return results.get()
 
 
-def run(*arguments, **options):
-    key = "-".join(map(str, (*arguments, *(f"{name}={value}" for name, value in options.items()))))
-    return common.remembered("consensus", key, lambda: launch(*arguments, **options))
+def run(ranks, split, side, seed, **options):
+    settings = {name: value if isinstance(value, int | float | str) else repr(value) for name, value in options.items()}
+    identity = {"split": split, "ranks": ranks, "side": side, "seed": seed} | settings
+    return RECORDS.result(identity, lambda: launch(ranks, split, side, seed, **options))
 
 
 def tuned(ranks, split, side, trials):
-    return max(trials, key=lambda options: run(ranks, split, side, SEEDS[0], **options)["validation"])
+    return max(trials, key=lambda options: run(ranks, split, side, 0, **options)["validation"])
 
 
-def summary(ranks, split, side, options):
-    """The test accuracy over the seeds, as text, and the bytes."""
-    results = [run(ranks, split, side, seed, **options) for seed in SEEDS]
-    return common.spread([result["test"] for result in results]), results[0]["bytes"]
+def sides_table(options):
+    def row(split, ranks, side):
+        kinds = options.optimizers or (["adam"] if split == "even" else TRIALS)
+        best = tuned(ranks, split, side, [trial for kind in kinds for trial in TRIALS[kind]])
+        results = [run(ranks, split, side, seed, **best) for seed in range(options.seeds)]
+        accuracy, sent = common.spread([result["test"] for result in results]), results[0]["bytes"]
+        return split, ranks, side, accuracy, f"{sent / 1e6:.1f}", f"{best.get('kind', 'adam')} {best['rate']}"
+
+    cases = itertools.product(options.splits, options.ranks, options.sides)
+    common.print_table(["Split", "Ranks", "Side", "Accuracy", "MB", "Chosen"], itertools.starmap(row, cases))
 
 
-def against_ddp():
-    for split in ("even", "skewed"):
-        for ranks in (2, 4):
-            best = [tuned(ranks, split, side, TRIALS[split]) for side in SIDES]
-            (ddp, many), (ours, few) = (summary(ranks, split, *pair) for pair in zip(SIDES, best, strict=True))
-            rates = ", ".join(f"{options.get('kind', 'adam')} {options['rate']}" for options in best)
-            yield split, ranks, ddp, ours, f"{many / 1e6:.0f}", f"{few / 1e6:.1f}", f"{many / few:.1f}", rates
+def variants_table(options):
+    def row(name, split, ranks):
+        best = tuned(ranks, split, "consensus", VARIANTS[name, split, ranks])
+        return name, split, ranks, f"{run(ranks, split, 'consensus', 0, **best)['test']:.2f}", best
+
+    common.print_table(["Variant", "Split", "Ranks", "Accuracy", "Settings"], itertools.starmap(row, VARIANTS))
 
 
-def variants():
-    for (name, split, ranks), trials in VARIANTS.items():
-        best = tuned(ranks, split, "consensus", trials)
-        yield name, split, ranks, f"{run(ranks, split, 'consensus', SEEDS[0], **best)['test']:.2f}", best
-
-
-def main():
+def main(arguments=None):
+    tables = {"sides": sides_table, "variants": variants_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, choices in ("tables", tables), ("sides", SIDES), ("splits", ("even", "skewed")):
+        parser.add_argument(f"--{name}", nargs="+", choices=list(choices), default=list(choices))
+    parser.add_argument("--optimizers", nargs="+", choices=list(TRIALS), help="default: adam, and sgd too if skewed")
+    parser.add_argument("--ranks", nargs="+", type=int, default=(2, 4))
+    parser.add_argument("--seeds", type=int, default=3)
+    RECORDS.add_options(parser)
+    options = parser.parse_args(arguments)
+    RECORDS.configure(options)
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # imports much of torch, which the ranks then inherit
-    header = ["Split", "Ranks", "DDP", "Consensus", "DDP, MB", "Consensus, MB", "Ratio", "Chosen"]
-    common.print_table(header, against_ddp())
-    common.print_table(["Variant", "Split", "Ranks", "Accuracy", "Settings"], variants())
+    try:
+        for table in options.tables:
+            tables[table](options)
+    except NotRun as error:
+        parser.error(f"{options.results} lacks the run {error}. Ask for less, or leave out --stored.")
 
 
 if __name__ == "__main__":

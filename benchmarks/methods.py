@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 
 import torch
 from torch import nn
@@ -9,6 +10,7 @@ from torch import nn
 import qadmm
 from benchmarks.tasks import OPTIMIZERS
 from qadmm.model import select
+from qadmm.training import step_limit
 from qadmm.training.options import ProximalConstants
 
 
@@ -51,6 +53,43 @@ def train_torchao(task, model, grid, optimizer, rate, seed, kind, hard_from=0.8,
     task.train(model, torchao_optimizer(base, grid, kind, int(hard_from * task.steps)), base, task.steps, seed)
 
 
+@functools.cache
+def _calibrated(task, grid, seed):
+    """The model and the weights that qadmm's run of this seed starts from."""
+    model = task.start(task.start_seed or seed)
+    return model, qadmm.calibrate(model, list(task.batches(task.calibration_batches, seed)), grid, progress=False)
+
+
+def leaning(weight, floats, lean):
+    """Latent weights that lean from their calibrated levels toward `floats`, by at most `lean` half spacings.
+
+    Each channel keeps its mean magnitude, from which torchao takes the scale.
+    """
+    layout, levels = weight.layout, weight.layout.to_matrix(weight.dequantize())
+    reach = weight.scales * (lean * weight.grid.spacing / 2)
+    latent = levels + (layout.to_matrix(floats) - levels).clamp(-reach, reach)
+    ratio = levels.abs().mean(1, keepdim=True) / latent.abs().mean(1, keepdim=True)
+    return layout.from_matrix(latent * ratio.nan_to_num(0.0))
+
+
+def train_calibrated_torchao(task, model, grid, optimizer, rate, seed, kind, hard_from=0.8, weight_factor=1, lean=0.5):
+    """A peer with all of qadmm's start: its codes, scales, biases and BatchNorm statistics, and its limit for SGD."""
+    calibrated, weights = _calibrated(task, grid, seed)
+    latent = {name: leaning(weight, model.get_parameter(name).detach(), lean) for name, weight in weights.items()}
+    model.load_state_dict(calibrated.state_dict())
+    base = base_optimizer(model, optimizer, rate, weight_factor)
+
+    def before_step(*_):  # by now the gradient is taken, and torchao has put its latent weights in the model
+        while latent:
+            name, values = latent.popitem()
+            model.get_parameter(name).detach().copy_(values)
+        if step_limit.is_sgd(base):
+            step_limit.clip_gradients_(base, ProximalConstants().longest_sgd_step)
+
+    base.register_step_pre_hook(before_step)
+    task.train(model, torchao_optimizer(base, grid, kind, int(hard_from * task.steps)), base, task.steps, seed)
+
+
 def train_brevitas(task, model, grid, optimizer, rate, seed, weight_factor=1):
     """For the MLPs: QuantLinear with a learned scale per channel. Its narrow 2-bit range is ternary."""
     from brevitas.core.scaling import ScalingImplType
@@ -80,6 +119,7 @@ METHODS = {
     "qadmm": train_qadmm,
     **{kind: functools.partial(train_torchao, kind=kind) for kind in ("parq", "binaryrelax", "ste")},
     "brevitas": train_brevitas,
+    **{f"{kind}-calibrated": functools.partial(train_calibrated_torchao, kind=kind) for kind in ("parq", "ste")},
 }
 
 
@@ -96,4 +136,7 @@ VARIANTS = {
     "no-clipping": _with_constants(margin=1e6),
     "no-scale-step": _with_constants(scale_rate=0),
 }
-OPTIONS = {"compact": functools.partial(train_qadmm, compact_state=True)}
+OPTIONS = {
+    "compact": functools.partial(train_qadmm, compact_state=True),
+    "no-sgd-limit": _with_constants(longest_sgd_step=math.inf),
+}

@@ -1,8 +1,10 @@
 """The training tasks on which methods are compared. Every method sees the same start, batches and BatchNorm refresh."""
 
+import copy
 import functools
 import os
 from pathlib import Path
+from typing import ClassVar
 
 import torch
 from torch import nn
@@ -20,6 +22,10 @@ OPTIMIZERS = {
 }
 
 
+class Diverged(ArithmeticError):
+    """Training reached values that are not finite. Such a run has no score."""
+
+
 class Task:
     """Subclasses give `build`, `splits` (inputs and labels for train, validation and test) and the sizes."""
 
@@ -32,9 +38,19 @@ class Task:
     """If set, all seeds share the start that this one gives."""
     tuning_seeds = 1
     """How many seeds' validation accuracy is averaged to choose a setting."""
+    first_rates: ClassVar = {"adam": 1e-2, "sgd": 0.3}
+    """Where every method's search for the learning rate begins."""
     autocast = False
     decay = True
     calibration_batches = refresh_batches = 20
+
+    def lengthened(self, factor):
+        """The same task with `factor` times the steps."""
+        if factor == 1:
+            return self
+        task = copy.copy(self)
+        task.steps, task.splits = factor * self.steps, self.splits
+        return task
 
     def prepare(self, inputs, generator=None):
         return inputs
@@ -65,11 +81,14 @@ class Task:
     def train(self, model, optimizer, base, steps, seed):
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(base, steps if self.decay else 10**9)
         model.train()
-        for inputs, labels in self.batches(steps, seed):
+        for step, (inputs, labels) in enumerate(self.batches(steps, seed)):
             optimizer.zero_grad()
             with torch.autocast("cpu", enabled=self.autocast):
                 logits = model(inputs)
-            functional.cross_entropy(logits.float().flatten(0, -2), labels.flatten()).backward()
+            loss = functional.cross_entropy(logits.float().flatten(0, -2), labels.flatten())
+            if not loss.isfinite():
+                raise Diverged(f"The loss is not finite at step {step}.")
+            loss.backward()
             optimizer.step()
             schedule.step()
 
@@ -112,6 +131,7 @@ class PlainMLP(ScratchMLP):
     """The barest loop: no BatchNorm, and a constant learning rate."""
 
     decay, tuning_seeds = False, 1
+    first_rates: ClassVar = {"adam": 3e-3, "sgd": 0.1}
 
     def build(self):
         return nn.Sequential(*(layer for layer in mlp([64, 64]) if not isinstance(layer, nn.BatchNorm1d)))
@@ -122,6 +142,7 @@ class ResNet(Task):
 
     steps, batch_size, autocast = 300, 64, True
     calibration_batches = 8
+    first_rates: ClassVar = {"adam": 3e-3, "sgd": 0.03}
 
     def build(self):
         return common.resnet20()
@@ -161,6 +182,7 @@ class Transformer(Task):
 
     steps, batch_size, pretraining = 500, 16, (4000, 1e-2)
     start_seed = 1  # pre-training varies by ten points between seeds, which would hide the methods' own spread
+    context = 48
 
     def build(self):
         return ByteTransformer()
@@ -169,7 +191,7 @@ class Transformer(Task):
     def splits(self):
         def windows(name):
             text = torch.tensor(list((common.data_folder() / "wikitext-2" / name).read_bytes())).clamp_max(127)
-            rows = text.unfold(0, 49, 48)
+            rows = text.unfold(0, self.context + 1, self.context)
             return rows[:, :-1], rows[:, 1:]
 
         (inputs, labels), (test_inputs, test_labels) = windows("valid.txt"), windows("test.txt")
@@ -180,10 +202,51 @@ class Transformer(Task):
         }
 
 
+class DepthwiseCNN(ScratchMLP):
+    """A pretrained network of three depthwise separable blocks, as in MobileNet, on Fashion-MNIST."""
+
+    steps, batch_size, pretraining, pretrained = 200, 32, (1500, 1e-2), True
+    start_seed = tuning_seeds = 1
+
+    def build(self):
+        def unit(*sizes, **options):
+            return nn.Conv2d(*sizes, bias=False, **options), nn.BatchNorm2d(sizes[1]), nn.ReLU()
+
+        layers = [*unit(1, 16, 4, stride=4)]
+        for inputs, outputs, stride in (16, 32, 1), (32, 48, 2), (48, 64, 1):
+            layers += [*unit(inputs, inputs, 3, stride=stride, padding=1, groups=inputs), *unit(inputs, outputs, 1)]
+        model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
+        return model.to(memory_format=torch.channels_last)
+
+    def prepare(self, inputs, generator=None):
+        return inputs.view(-1, 1, 28, 28)
+
+
+class ByteGRU(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.tokens, self.gru, self.head = nn.Embedding(128, 32), nn.GRU(32, 64, batch_first=True), nn.Linear(64, 128)
+
+    def forward(self, tokens):
+        return self.head(self.gru(self.tokens(tokens))[0])
+
+
+class GRU(Transformer):
+    """A pretrained GRU that predicts the next byte of WikiText-2."""
+
+    steps, batch_size, pretraining, context = 200, 32, (1500, 1e-2), 16
+
+    def build(self):
+        return ByteGRU()
+
+
+HELD_OUT = {"depthwise": DepthwiseCNN(), "gru": GRU()}
+"""No default of qadmm may be chosen on these. They show whether its lead holds elsewhere."""
 TASKS = {
     "mlp-scratch": ScratchMLP(),
     "mlp": PretrainedMLP(),
     "mlp-plain": PlainMLP(),
     "transformer": Transformer(),
     "resnet20": ResNet(),
+    **HELD_OUT,
 }
