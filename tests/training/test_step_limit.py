@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
@@ -92,3 +93,12 @@ def test_a_resumed_run_stays_limited_without_calibrating_again():
     train(model, optimizer, range(5, 12))
     train(other, resumed, range(5, 12))
     assert_same(other, snapshot(model))
+
+
+def test_clipping_stays_on_the_device_and_reads_nothing_back():
+    with FakeTensorMode():
+        parameters = [torch.ones(3, 2, device=device) for device in ("cuda", "cuda", "cpu")]
+        for parameter in parameters:
+            parameter.grad = torch.ones_like(parameter)
+        clip_gradients_(torch.optim.SGD(parameters, 1.0), 0.05)
+    assert [parameter.grad.device.type for parameter in parameters] == ["cuda", "cuda", "cpu"]
