@@ -26,11 +26,14 @@ class Method:
     """Whether errors are weighed by their effect on the model's output, which takes a backward pass."""
     is_checked: bool = True
     """Whether the result is compared with rounding."""
+    halves_batches: bool = False
+    """Whether every second batch is left out where there is plenty, which pays for the pass through the float model."""
 
 
 QUICK = Method(
-    LayerSolver(iterations=14, most_iterations=48, work=2**27, refit_every=3, moves=8, scale_steps=0, starts=1),
+    LayerSolver(iterations=8, most_iterations=48, work=2**27, refit_every=3, moves=4, scale_steps=0, starts=1),
     weighs_outputs=False,
+    halves_batches=True,
 )
 
 

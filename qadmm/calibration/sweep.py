@@ -21,6 +21,8 @@ from qadmm.calibration.settling import Settler
 from qadmm.calibration.statistics import Gatherer, Sample
 from qadmm.model.batches import batch_norms
 
+_PLENTY = 2.5  # samples for each input of a layer
+
 
 class Sweep:
     """Finds quantized weights, biases and BatchNorm statistics for a model, which it does not change.
@@ -37,6 +39,8 @@ class Sweep:
         self._survey = Survey(self._float, forwards[0])
         stateful = stateful_modules(model, lambda: forwards[0](self._survey))
         self._order = Order(model, list(self._targets.values()), self._survey)
+        if request.method.halves_batches and self._is_plenty(len(forwards) // 2):
+            forwards = forwards[::2]
         self._given, self._forwards = forwards, merged(forwards, self._float)
         masks = mask_rules([*forwards, *self._forwards], self._float)
         residuals = self._survey.residuals if request.method.follows_float else {}
@@ -65,6 +69,13 @@ class Sweep:
                     passes.advance(lambda stop: stop is not None and not self._is_open(stop.step))
             for target in self._targets.values():
                 settler.finish(target)
+
+    def _is_plenty(self, batches: int) -> bool:
+        """Whether so many batches like the first reach every weight, with enough samples for each product."""
+        samples = self._survey.samples
+        seen = self._survey.lookups | {part.name for part in samples}
+        is_routed = any(target.role == "expert" for target in self._targets.values())
+        return not is_routed and seen >= self._targets.keys() and batches * min(samples.values(), default=0) >= _PLENTY
 
     def _is_open(self, step: Step) -> bool:
         return step in self._norms if isinstance(step, int) else self.results.is_open(step)

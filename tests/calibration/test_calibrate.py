@@ -130,6 +130,20 @@ def test_batches_that_gain_a_mask_when_they_are_joined():
     assert error_against_rounding(model, batches, {"model.layers.*": "int3"}) < 1
 
 
+@pytest.mark.parametrize(("rows", "is_halved"), [(20, False), (40, True)])
+def test_quick_leaves_out_batches_only_where_there_is_plenty(rows, is_halved):
+    model, batches = mlp(24), [correlated(rows, 24) for _ in range(4)]
+    others = [batches[0], batches[1] * 3, batches[2], batches[3] * 3]
+    first, second = (calibrate(copy.deepcopy(model), one, quick=True, progress=False) for one in (batches, others))
+    assert same_codes(first, second) == is_halved
+
+
+def test_quick_keeps_the_batches_that_alone_reach_a_layer():
+    model = Custom(lambda self, x: (self.a if len(x) == 200 else self.b)(x), a=nn.Linear(8, 8), b=nn.Linear(8, 8))
+    batches = [correlated(rows, 8) for rows in (200, 201) * 2]
+    assert calibrate(model, batches, quick=True, progress=False).rounded == ()
+
+
 def test_errors_go_where_the_output_does_not_see_them():
     def error(**options):
         torch.manual_seed(0)

@@ -10,11 +10,13 @@ import torch
 from torch import nn
 
 from benchmarks.calibration import gptq
+from qadmm.calibration.capture.uses import take
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import Metric
 from qadmm.calibration.normalization import channel_moments
 from qadmm.calibration.problem import Problem
 from qadmm.grids import as_grid
+from qadmm.solvers.discrete.descent import descend_coupled
 from qadmm.weights import Layout, Scheme
 from tests.calibration.helpers import correlated, problems
 
@@ -128,6 +130,25 @@ def test_the_two_sided_solve_comes_near_the_optimum():
         ratios.append((ours / min(others), rounding / min(others)))
     ours, rounding = map(statistics.mean, zip(*ratios, strict=True))
     assert ours - 1 < 0.25 * (rounding - 1)
+
+
+def test_coupled_descent_tracks_its_gradient_and_never_rises():
+    rows, columns = (x.T @ x / 200 + 0.01 * torch.eye(x.shape[1]) for x in (correlated(200, 12), correlated(200, 20)))
+    origin, steps, grid = torch.randn(12, 20), torch.rand(12, 20) + 0.3, as_grid("int3")
+    levels = grid.project(origin / steps)
+    gradient, values = rows @ (levels * steps - origin) @ columns, []
+    for _ in range(30):
+        values.append(float(((levels * steps - origin) * gradient).sum()))
+        descend_coupled(rows, columns, grid, levels, steps, gradient, 1)
+    torch.testing.assert_close(gradient, rows @ (levels * steps - origin) @ columns, atol=1e-3, rtol=1e-3)
+    assert all(new <= old * 1.0001 for old, new in itertools.pairwise(values))
+    assert values[-1] < 0.6 * values[0]
+
+
+@pytest.mark.parametrize("arrange", [lambda x: x.movedim(1, -1), lambda x: x[1:, ::2].movedim(1, -1), lambda x: x])
+def test_take_is_indexing_after_flattening(arrange):
+    tensor, index = arrange(torch.randn(4, 6, 5, 7)), torch.tensor([0, 3, 17, 104])
+    assert torch.equal(take(tensor, index, 3), tensor.flatten(0, 2)[index])
 
 
 @pytest.mark.parametrize(("grid", "most"), [("int2", 0.75), ("int3", 0.82)])

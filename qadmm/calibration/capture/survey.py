@@ -44,6 +44,8 @@ class Survey(Tracker):
         super().__init__(variant, forward, {})
         self.steps: Counter[Step] = Counter()
         """How often each runs, in the order of their first runs."""
+        self.samples: dict[Part, float] = defaultdict(float)
+        """The rows that each product is given, for each of its inputs."""
         self.lookups: set[str] = set()
         self.reads: set[int] = set()
         """The ids of the model's tensors that are used other than in a product or a lookup."""
@@ -54,10 +56,12 @@ class Survey(Tracker):
         self._carriers: Notes[_Output] = Notes()
         self._made: Notes[_Made] = Notes()
         self._time = 0
+        self._unpadded = min((float(mask.kept.float().mean()) for mask in forward.padding.masks.values()), default=1.0)
 
     def before_product(self, use: Use) -> None:
         self.count_use(use.part, use.inputs, use.count)
         self.steps[use.part] += 1
+        self.samples[use.part] += use.count * self._unpadded / use.width
         self._biases[use.part].append(self.origin(use.bias))
 
     def after_product(self, use: Use, output: Tensor) -> Tensor:
