@@ -1,15 +1,15 @@
 """Time and memory of `qadmm quantize --offload` on random Llamas of one width, at two depths. Linux only.
 
-python -m benchmarks.language_depth [DEPTH ...]
+python -m benchmarks.language_depth [DEPTH ...] [--in-memory]
 """
 
+import argparse
 import contextlib
 import io
 import multiprocessing
 import random
 import re
 import string
-import sys
 import tempfile
 import threading
 import time
@@ -62,12 +62,15 @@ def measure(folder, flag):
     return time.process_time() - start, max(samples) - samples[0]
 
 
-def main(depths):
-    rows = []
-    for depth in depths:
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("depths", nargs="*", type=int, default=[3, 30])  # the first two blocks reach no steady state
+    parser.add_argument("--in-memory", action="store_true", help="run without offloading too")
+    arguments, rows = parser.parse_args(), []
+    for depth in arguments.depths:
         with tempfile.TemporaryDirectory() as folder:
             count = write_inputs(Path(folder), depth)
-            for flag in ("--offload", "--no-offload"):
+            for flag in ["--offload", *["--no-offload"] * arguments.in_memory]:
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                     seconds, peak = pool.submit(measure, Path(folder), flag).result()
                 rows.append([str(depth), f"{count:,}", flag, f"{seconds:.1f}", f"{peak / 1e6:.0f}"])
@@ -75,4 +78,4 @@ def main(depths):
 
 
 if __name__ == "__main__":
-    main([int(depth) for depth in sys.argv[1:]] or [2, 20])
+    main()

@@ -8,6 +8,7 @@ import torch
 from tqdm.auto import tqdm
 
 from qadmm.calibration import calibrate_targets
+from qadmm.calibration.capture.memory import Trimmer
 from qadmm.calibration.plan import plan
 from qadmm.errors import QadmmError
 from qadmm.formats.model_folder import value_of
@@ -194,9 +195,10 @@ class Job:
 
 def _rounded(model: Any, targets: Sequence[Target]) -> dict[str, QuantizedWeight]:
     """Each weight at its nearest level, under scales that are fitted to the weights alone."""
-    weights = {}
+    weights, trim = {}, Trimmer(seconds=0)
     for target in tqdm(targets, desc="Rounding", unit="layer", leave=False, disable=None):
         values = value_of(model, target.name)
         check_finite([(target.name, values)])
         weights[target.name] = models.on_cpu(QuantizedWeight.nearest(values, target.grid, target.layout))
+        trim()
     return weights

@@ -10,6 +10,7 @@ import torch
 import transformers
 from torch import Tensor, nn
 
+from qadmm.calibration.capture.memory import Trimmer
 from qadmm.errors import QadmmError, listed
 from qadmm.formats.model_folder import keep_in_float32, value_of
 from qadmm.formats.packed_file import PackedFile
@@ -56,6 +57,8 @@ def load_model(source: Source, empty: Any, device: torch.device, offload_folder:
         raise QadmmError(f"{source.path} lacks the weights {listed(missing, 3)}.")
     if other := sorted(name for name, *_ in outcome["mismatched_keys"]):
         raise QadmmError(f"In {source.path}, the shapes of {listed(other, 3)} are not those that its config gives.")
+    if offload_folder is not None:
+        _trim_between(_blocks(model))
     return model
 
 
@@ -105,6 +108,20 @@ def on_device(model: Any, device: torch.device, *, by_block: bool) -> Iterator[N
 
 def _blocks(model: Any) -> list[nn.Module]:
     return [module for module in model.modules() if type(module).__name__ in (model._no_split_modules or ())]
+
+
+def _trim_between(blocks: list[nn.Module]) -> None:
+    """Hand freed memory back whenever another block starts. Else the holes that each leaves would add up with depth."""
+    trim, running = Trimmer(seconds=0), None
+
+    def on_start(block: nn.Module, _: Any) -> None:
+        nonlocal running
+        if running != id(block):
+            running = id(block)
+            trim()
+
+    for block in blocks:
+        block.register_forward_pre_hook(on_start)
 
 
 def _places(
