@@ -40,6 +40,7 @@ nav:
       - reference/training.md
       - reference/calibration.md
       - reference/distillation.md
+      - reference/activations.md
       - reference/plan.md
       - reference/distributed.md
       - reference/deployment.md

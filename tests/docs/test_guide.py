@@ -102,6 +102,7 @@ def test_an_image_model():
     _, calibrated, distilled, *_, end = follow("docs/guide/image-model.md")
     assert Path("ternary/model.onnx").is_file()
     assert set(grids(calibrated).values()) == {"int4"}
+    assert {"conv1", "layer1", "fc"} <= calibrated["weights"].activations.keys() & end["weights"].activations.keys()
     assert grids(distilled) == {"conv1.weight": "int8", "layer1.weight": "ternary", "fc.weight": "int8"}
     np.testing.assert_allclose(end["logits"], end["model"](end["images"]).detach(), atol=0.05)
 
