@@ -120,6 +120,12 @@ def test_only_routers_and_position_tables_stay_float(family, kind, precise):
     assert floats == [one for one in matrices if precise in one or ("embed" in one and kind == "compressed-tensors")]
 
 
+def test_as_many_batches_as_the_defaults_give():
+    """So many are merged before they cross the model."""
+    report = quantize("--tokens", 1024, "--set", "data.context=16", "--set", "data.batch_size=1")
+    assert report["calibration_tokens"] == 1024 and report["kl"] < report["rounding"]["kl"]
+
+
 def test_a_budget_of_bits_and_patterns_in_a_config():
     Path("settings.toml").write_text('format = "qadmm"\n[quantize.grid]\n"*" = "int8"\nlm_head = "float"\n')
     report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64)
