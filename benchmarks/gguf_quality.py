@@ -105,7 +105,7 @@ def plot(rows: list[dict], path: str) -> None:
         shown = [row for row in rows if row["method"] != "float" and gguf_model.needs_widening(row["grid"]) == is_wide]
         for tool, style in ("llama.cpp", "C0s"), ("AutoRound", "C2^"), ("qadmm", "C1o"):
             own = [row for row in shown if PEERS.get(row["method"], "qadmm") == tool]
-            points = [(row["bytes"] / 1e6, row["score"]["kl"]) for row in own]
+            points = [(round(row["bytes"] / 1e6, 1), row["score"]["kl"]) for row in own]
             axes.plot([x for x, _ in points], [y for _, y in points], style, label=tool)
             for row, point in zip(own, points, strict=True):
                 axes.annotate(describe(row["grid"].upper(), row["settings"]), point, (6, -3), **_LABEL)
