@@ -16,7 +16,7 @@ from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_d
 from qadmm.runtime.storage import Parts, PlainStorage, Rows, pack_neighbours, pick, to_digits, unpack_neighbours
 from qadmm.weights import QuantizedWeight, Scheme
 
-_MOST_BYTES = 20_000  # from about here on, torch's embedding bags are quicker
+_MOST_BYTES = 5_000  # from about here on, torch's embedding bags are quicker
 
 
 @dataclass(frozen=True)
