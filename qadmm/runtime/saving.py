@@ -64,7 +64,7 @@ def load(
         model: A model of the architecture that was saved. With `packed` it may be on the meta device.
         path: The file.
         packed: Keep the quantized weights low-bit in memory, and freeze the model. Each linear layer then runs on
-            the kernel that is fastest on this machine, which may round its inputs to bfloat16 or int8.
+            a low-bit kernel that suits this machine, which may round its inputs to bfloat16 or int8.
         exact: With `packed`, have linear layers dequantize on each use instead, as other layers do.
         kernel: With `packed`, allow only "torch", "fbgemm" or "onnxruntime". `packed_layers` tells what was chosen.
 
