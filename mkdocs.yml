@@ -62,6 +62,7 @@ nav:
       - results/mnist.md
       - results/calibration.md
       - results/distillation.md
+      - results/activations.md
       - results/plan.md
       - results/gguf.md
       - results/language-models.md
