@@ -33,6 +33,7 @@ from qadmm.weights import ModelWeights, QuantizedWeight
 
 _FEWEST_TOKENS = 512
 _FINE_BITS = 6
+_JUDGING_BATCHES = 4
 _TRAINING_BYTES = 20  # for each weight, at least: itself, the teacher's, its gradient, and the states of Adam and ADMM
 
 
@@ -169,15 +170,17 @@ class Job:
         return weights
 
     def _distill(self, model: Any, start: ModelWeights) -> ModelWeights:
-        """Text that calibration has not seen comes first, since it teaches more."""
+        """Text that calibration has not seen comes first, since it teaches more, and it alone can judge the start."""
         settings = self.config.quantize
         batches = batches_of(self.windows.training.flip(0), self.config.data.batch_size)
+        held_out = batches[: min(_JUDGING_BATCHES, len(batches) // 10)]
         for name, weight in start.items():  # training gains nothing on a fine grid, and costs memory
             model.get_parameter(name).requires_grad_(weight.grid.code_bits < _FINE_BITS)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.hardware.precision == torch.bfloat16):
             weights = distill(
                 model,
-                batches,
+                batches[len(held_out) :],
+                held_out=held_out or None,
                 start=start,
                 steps=settings.steps,
                 learning_rate=settings.learning_rate,

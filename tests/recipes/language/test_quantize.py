@@ -126,6 +126,24 @@ def test_as_many_batches_as_the_defaults_give():
     assert report["calibration_tokens"] == 1024 and report["kl"] < report["rounding"]["kl"]
 
 
+def test_distillation_is_judged_on_text_that_calibration_has_not_seen(monkeypatch):
+    seen, calibrate_targets = {}, job.calibrate_targets
+
+    def calibrate(model, batches, *args, **kwargs):
+        seen["calibration"] = batches
+        return calibrate_targets(model, batches, *args, **kwargs)
+
+    def distill(model, batches, held_out, **_):
+        seen.update(training=batches, held_out=held_out)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(job, "calibrate_targets", calibrate)
+    monkeypatch.setattr(job, "distill", distill)
+    run("--steps", 4, "--set", "data.batch_size=1")
+    rows = {name: {tuple(one["input_ids"][0].tolist()) for one in batches} for name, batches in seen.items()}
+    assert rows["held_out"] and not rows["held_out"] & (rows["calibration"] | rows["training"])
+
+
 def test_a_budget_of_bits_and_patterns_in_a_config():
     Path("settings.toml").write_text('format = "qadmm"\n[quantize.grid]\n"*" = "int8"\nlm_head = "float"\n')
     report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64)
