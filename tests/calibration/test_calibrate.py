@@ -286,14 +286,15 @@ def test_progress(capsys):
 # Architectures
 
 
-def test_transformer_encoder_with_its_fast_path(request):
-    torch.set_warn_always(True)  # else torch warns once a process, perhaps in an earlier test
-    request.addfinalizer(lambda: torch.set_warn_always(False))
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
+def test_transformer_encoder_with_its_fast_path():
     layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
     model = Custom(lambda self, x, pad: self.net(x, src_key_padding_mask=pad), net=nn.TransformerEncoder(layer, 2))
     pad = torch.arange(12) >= torch.randint(6, 13, (32, 1))
-    with pytest.warns(UserWarning, match="nested tensors"):
-        assert error_against_rounding(model, [{"x": correlated(32, 12, 16), "pad": pad}]) < 0.6
+    inputs = {"x": correlated(32, 12, 16), "pad": pad}
+    with torch.no_grad():
+        assert not model.eval()(**inputs)[pad].any()  # only the fast path writes zeros at the padding
+    assert error_against_rounding(model, [inputs]) < 0.6
 
 
 @pytest.mark.parametrize("memory_width", [16, 10])

@@ -144,6 +144,7 @@ def test_every_operator_of_a_mobile_network_is_an_integer_one(mobile):
 
 def test_openvino_opens_the_file_and_agrees(mobile, monkeypatch):
     monkeypatch.setitem(sys.modules, "openvino_telemetry", None)  # it would report the import over the network
+    monkeypatch.delenv("ONEDNN_MAX_CPU_ISA", raising=False)  # OpenVINO would pick kernels that this forbids
     openvino = pytest.importorskip("openvino")
     model, _, x, path = mobile
     settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": 1}
