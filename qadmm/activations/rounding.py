@@ -52,8 +52,14 @@ def _to_levels(clamped: Tensor, low: float) -> Tensor:
     return clamped.floor_().add_(0.5) if low % 1 else clamped.round_()
 
 
+def _scaled(levels: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
+    """torch 2.11's compiler loses an autograd function's gradient if its result is the same tensor as an earlier one."""
+    values = levels * scale if torch.compiler.is_dynamo_compiling() else levels.mul_(scale)
+    return values if values.dtype == dtype else values.to(dtype)
+
+
 def _to_range(x: Tensor, scale: Tensor, low: float, high: float) -> Tensor:
-    return _to_levels((_widened(x, high - low) / scale).clamp_(low, high), low).mul_(scale).to(x.dtype)
+    return _scaled(_to_levels((_widened(x, high - low) / scale).clamp_(low, high), low), scale, x.dtype)
 
 
 class _Static(torch.autograd.Function):
@@ -89,7 +95,7 @@ class _Dynamic(torch.autograd.Function):
         low, high = wide.amin(over, keepdim=True).clamp(max=0), wide.amax(over, keepdim=True).clamp(min=0)
         scale = ((high - low) / (levels - 1)).clamp(min=1e-30)
         first = (low / scale).round()
-        return (wide / scale).round_().minimum(first + (levels - 1)).mul_(scale).to(x.dtype)
+        return _scaled((wide / scale).round_().minimum(first + (levels - 1)), scale, x.dtype)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
