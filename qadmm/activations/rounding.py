@@ -53,7 +53,7 @@ def _to_levels(clamped: Tensor, low: float) -> Tensor:
 
 
 def _scaled(levels: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
-    """torch 2.11's compiler loses an autograd function's gradient if its result is the same tensor as an earlier one."""
+    """torch 2.11's compiler loses an autograd function's gradient if it returns one of its intermediate tensors."""
     values = levels * scale if torch.compiler.is_dynamo_compiling() else levels.mul_(scale)
     return values if values.dtype == dtype else values.to(dtype)
 
