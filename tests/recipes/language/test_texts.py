@@ -69,7 +69,7 @@ def test_a_large_file_is_read_up_to_a_whole_line(encoding, tmp_path, monkeypatch
         ("a.jsonl", b'{"prompt": "a"}', "line 1: .* has only prompt"),
         ("a.jsonl", b'{"text": 3}', "must be a string"),
         ("a.jsonl", b'{"messages": ["hello"]}', '"role"'),
-        ("a.txt.gz", gzip.compress(b"one two")[:-6], "truncated"),
+        ("a.txt.gz", gzip.compress(b"one two", mtime=0)[:-6], "truncated"),
         ("a.parquet", b"", "holds no .txt .* a.parquet"),
     ],
 )
