@@ -10,14 +10,15 @@ from types import SimpleNamespace
 import torch
 
 from qadmm.calibration.layer import Solution
+from qadmm.calibration.problem import first_scales
 
 BLOCK = 128
 
 
 def _on_scales(problem, choose) -> Solution:
-    """Fit scales as rounding does, and let `choose` pick the values. It works on [groups, channels, inputs]."""
+    """Take the first scales of `calibrate`, and let `choose` pick the values, as [groups, channels, inputs]."""
     scheme, matrix = problem.scheme, problem.centre
-    scales = problem.scales or scheme.fit(matrix)
+    scales = problem.scales or first_scales(scheme, matrix)
 
     def grouped(values):
         return values.expand_as(matrix).unflatten(0, (len(problem.columns.gram), -1)).clone()

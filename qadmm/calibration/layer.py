@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qadmm.calibration.metric import Metric
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import Problem, first_scales
 from qadmm.grids import Scales
 from qadmm.solvers.discrete.annealing import TwoSidedAnnealer
 from qadmm.solvers.discrete.descent import descend, descend_coupled
@@ -113,9 +113,8 @@ class _Rows:
         self._importance = (self.root.square() * (1 if self.free is None else self.free)).expand(self.shape)
         self._importance = (self._importance / self._importance.amax().clamp_min(1e-30)).flatten(0, 1)
         self._is_refitted = self.grid.scaled and shared is None
-        self._place(
-            shared or start or self.scheme.fit(centre if self.free is None else centre * self.free.flatten(0, 1))
-        )
+        kept = centre if self.free is None else centre * self.free.flatten(0, 1)
+        self._place(shared or start or first_scales(self.scheme, kept))
 
     def solve(self, settings: LayerSolver, iterations: int) -> Solution:
         """Where rounding does better, the result is rounding's."""

@@ -72,7 +72,7 @@ class Grid(ABC):
 
     @property
     def signed_scales(self) -> bool:
-        """Whether a scale may be negative, which mirrors levels that are not symmetric."""
+        """Whether `fit` may give a negative scale, which mirrors levels that are not symmetric."""
         return False
 
     @property
@@ -193,5 +193,5 @@ def shrink_(z: Tensor, amount: Tensor | float) -> Tensor:
 
 
 def least_squares_scale(overlap: Tensor, energy: Tensor, fallback: Tensor) -> Tensor:
-    """argmin ‖z - s·q‖² over s > 0 is ⟨z, q⟩ / ⟨q, q⟩. Where no such s exists, as when q = 0, keep `fallback`."""
-    return torch.where(overlap > 0, overlap / energy.clamp_min(TINY), fallback)
+    """argmin ‖z - s·q‖² is ⟨z, q⟩ / ⟨q, q⟩. Where that lacks the sign of `fallback`, as when q = 0, keep `fallback`."""
+    return torch.where(torch.where(fallback < 0, overlap < 0, overlap > 0), overlap / energy.clamp_min(TINY), fallback)

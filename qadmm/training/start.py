@@ -21,9 +21,15 @@ from qadmm.weights.recovery import recover
 
 
 def rounded(values: Tensor, scheme: Scheme, hint: Scales | None = None) -> QuantizedWeight:
-    """The nearest weight on the grid. Values that are on it already stay as they are; `hint` helps to find them."""
-    found = None if is_fake(values) else recover(values, scheme, hint)
-    return found or QuantizedWeight.nearest(values, scheme.grid, scheme.layout)
+    """The nearest weight on the grid. Values that are on it already stay as they are.
+
+    `hint` are scales that the values were trained for. They help to find the codes, and their signs are kept.
+    """
+    if not is_fake(values) and (found := recover(values, scheme, hint)):
+        return found
+    matrix = scheme.layout.to_matrix(values.detach()).float()
+    scales = scheme.fit(matrix) if hint is None else scheme.fit_with_signs(matrix, hint.scale)
+    return QuantizedWeight.from_matrix(scheme.encode(matrix, scales), scales, scheme.grid, scheme.layout)
 
 
 def start_from_rounding(method: Method[S], layers: Sequence[Layer], floats: Sequence[Tensor]) -> list[Stack[S]]:

@@ -21,7 +21,8 @@ class QuantizedWeight:
     Attributes:
         codes: Integers, in the parameter's shape.
         scales: float32, [channels, groups], or [1, 1] for one scale per tensor and for grids without a scale. For a
-            block grid they are the values that its format gives each group, and may be negative.
+            block grid they are the values that its format gives each group. Those, and the scales of groups that were
+            calibrated at 3 to 6 bits, may be negative.
         grid: The levels that the codes stand for.
         layout: Which entries share a scale.
         zero_points: int8, in the shape of `scales`, if the grid has them.

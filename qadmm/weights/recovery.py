@@ -93,7 +93,8 @@ def _candidates(grid: Grid, values: Tensor, hint: Scales | None) -> Iterator[Sca
         codes = torch.arange(grid.code_range[0], grid.code_range[1] + 1, grid.code_stride, device="cpu")
         peak = torch.where(most >= -least, most, least)
         for level in sorted(filter(None, grid.decode(codes).tolist()), key=abs, reverse=True):
-            yield Scales(peak / level if grid.signed_scales else (peak / level).abs())
+            needs_sign = grid.signed_scales or -level > high  # a positive peak is on that level only if mirrored
+            yield Scales(peak / level if needs_sign else (peak / level).abs())
 
 
 def _polished(grid: Grid, stored: Tensor, scales: Scales) -> Iterator[Scales]:

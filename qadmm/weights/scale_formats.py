@@ -17,7 +17,7 @@ StoredParts = dict[str, tuple[torch.dtype, tuple[int, int]]]
 
 @dataclass(frozen=True)
 class ScaleFormat:
-    """Non-negative float32 scales, with an int8 zero point each if the grid has them. Other formats derive from this.
+    """Float32 scales, with an int8 zero point each if the grid has them. Other formats derive from this.
 
     Scales are [channels, groups] here, for any subset of a weight's channels.
     """

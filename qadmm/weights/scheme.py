@@ -76,6 +76,13 @@ class Scheme:
         rows = [Scales.join([scale_format.fit(self.grid, part) for part in piece], 1) for piece in pieces]
         return scale_format.nearest(Scales.join(rows).map(lambda part: part.squeeze(2)))
 
+    def fit_with_signs(self, matrix: Tensor, like: Tensor) -> Scales:
+        """`fit` among the scales that are negative where `like` is. A block grid or a zero point needs no such help."""
+        if self.grid.group_size is not None or self.grid.has_zero_points:
+            return self.fit(matrix)
+        signs = torch.where(like < 0, -1.0, 1.0)
+        return Scales(self.fit(matrix * self.layout.expand(Scales(signs)).scale).scale * signs)
+
     def sums(
         self, values: Tensor, levels: Tensor, importance: Tensor | None = None, sum_groups: SumGroups | None = None
     ) -> Tensor:

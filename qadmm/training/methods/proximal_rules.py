@@ -18,8 +18,7 @@ def move_scales_(scheme: Scheme, old: Scales, sums: Tensor, rate: float, slack: 
     `sums` are those of `close_step`. A scale at most halves or doubles, unless z has outgrown it `slack` times.
     """
     size, along = old.scale.abs(), sums[0] / sums[1].clamp_min(TINY)
-    if scheme.grid.signed_scales:
-        along = along.where(old.scale >= 0, -along)
+    along = along.where(old.scale >= 0, -along)
     least = scheme.refit(sums[2:], old).scale.abs().div_(slack)
     scale = size.add(along, alpha=rate).clamp_(size / 2, size * 2).maximum(least).float().copysign_(old.scale)
     old.map(Tensor.copy_, scheme.scale_format.nearest(Scales(scale, old.zero, old.offset), old))
