@@ -35,9 +35,9 @@ def resnet20(task):
 
 
 def lite0(task):
-    """2 images a step, from the even images but for 32 that are held out. Calibration takes 384 of them."""
+    """2 images a step, from the even images but for 32 that are held out. Calibration takes 128 of them."""
     images = task.inputs(task._images(2 * shuffled(500, 0))).contiguous(memory_format=torch.channels_last)
-    return images[:384].split(16), list(images[:468].flip(0).split(2)), images[468:].split(16)
+    return images[:128].split(16), list(images[:468].flip(0).split(2)), images[468:].split(16)
 
 
 def smollm2(task):

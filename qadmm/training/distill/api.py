@@ -65,7 +65,7 @@ def distill(
         top_logits: Store so many logits for each position of each batch beforehand, and keep no float copy of the
             weights on the device. The teacher then runs only once for a batch that is repeated.
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
-        augment: Whether images that come a second time are cropped and mirrored at random.
+        augment: Whether images that come a second time are shifted, mirrored and mixed at random.
         checkpoint: A file that is written every five minutes and on Ctrl-C. The same call goes on from it.
         progress: Whether to show progress bars.
 

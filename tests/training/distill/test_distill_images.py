@@ -84,12 +84,18 @@ def test_recomputed_blocks_train_alike():
     assert_same(recomputed, snapshot(plain))
 
 
-def test_crops_are_parts_of_the_image_and_only_colour_is_mirrored():
-    ramp = torch.arange(32.0).expand(64, 3, 32, 32)
+def test_whole_pixels_are_shifted_mirrored_in_colour_and_mixed_between_images():
+    ramp = (torch.arange(32.0) + 100 * torch.arange(64.0).view(-1, 1, 1, 1)).expand(64, 3, 24, 32)
     for channels, mirrored in (3, range(16, 48)), (1, [0]):
-        (crops,) = varied(Inputs(ramp[:, :channels]), 5).args
-        widths = crops[:, 0, 0, -1] - crops[:, 0, 0, 0]
-        assert 23 < widths.abs().min() < 25 and 30 < widths.abs().max() <= 31 and (widths < 0).sum() in mirrored
+        (mixed,) = varied(Inputs(ramp[:, :channels]), 5).args
+        assert mixed.equal(mixed.round()) and mixed.eq(mixed[:, :1]).all()
+        is_own, columns = mixed[:, 0] // 100 == torch.arange(64).view(-1, 1, 1), mixed[:, 0] % 100
+        patches = 1 - is_own.float().mean((1, 2))
+        assert 16 < (patches > 0).sum() < 48 and patches[patches > 0].min() > 0.08 and patches.max() < 0.75
+        middles = columns[patches == 0, 0, 15:17]
+        assert (middles.mean(1) - 15.5).abs().max() <= 4 and len(middles.unique(dim=0)) > 4
+        own_rows = columns[torch.arange(64), is_own.all(2).float().argmax(1)]
+        assert (own_rows[:, 16] < own_rows[:, 15]).sum() in mirrored
     assert varied(Inputs(ramp), 5).args[0].equal(varied(Inputs(ramp), 5).args[0])
     for other in Inputs(ramp, mask=ramp), Inputs(ramp.long()), Inputs(ramp[:, :2]), Inputs(ramp[0]):
         assert varied(other, 5) is other
