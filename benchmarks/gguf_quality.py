@@ -18,7 +18,7 @@ from benchmarks import gguf_model, llama_cpp
 from benchmarks.calibration import records
 from benchmarks.common import print_table, remembered
 from benchmarks.gguf_model import FOLDER
-from benchmarks.gguf_writers import WRITERS
+from benchmarks.gguf_writers import CALIBRATION_WINDOWS, WRITERS
 
 RESULTS = Path(__file__).parent / "results" / "gguf.jsonl"
 TEST_WINDOWS = 12
@@ -67,6 +67,10 @@ def describe(method: str, settings: dict) -> str:
     return method + ", quick" * settings.get("quick", False) + (f", {steps} steps" if steps else "")
 
 
+def _key(kind: str, method: str, settings: dict) -> str:
+    return "-".join(map(str, (kind, method, *settings.values())))
+
+
 def measure(kind: str, method: str, settings: dict) -> dict:
     path = file_of(kind, method)
 
@@ -78,7 +82,7 @@ def measure(kind: str, method: str, settings: dict) -> dict:
     if method == "float":
         found = {"score": score(window.float() for window in reference()), **records.circumstances()}
     else:
-        found = remembered("gguf", f"{kind}-{describe(method, settings)}-written", write)
+        found = remembered("gguf", _key(kind, method, settings) + "-written", write)
         found["score"] = score(log_probabilities(path))
     identity = {"task": "smollm2", "grid": kind, "method": method, "draw": 0, "settings": settings}
     return identity | {"bytes": path.stat().st_size} | found
@@ -127,6 +131,7 @@ def main() -> None:
     parser.add_argument("types", nargs="*", help='block types, or "float"')
     parser.add_argument("--methods", nargs="+", default=["llama.cpp", "calibrate"], choices=list(WRITERS))
     parser.add_argument("--steps", type=int, default=0, help='of distillation, for the method "quantize"')
+    parser.add_argument("--windows", type=int, default=CALIBRATION_WINDOWS, help='on which "quantize" calibrates')
     parser.add_argument(
         "--speed", action="store_true", help="time generation from qadmm's files; needs an idle machine"
     )
@@ -138,10 +143,10 @@ def main() -> None:
         raise SystemExit(f"This {llama_cpp.MISSING}.")
     for kind in arguments.types:
         for method in ["float"] if kind == "float" else arguments.methods:
-            settings = {"steps": arguments.steps} if method == "quantize" else {}
+            settings = {"steps": arguments.steps, "windows": arguments.windows} if method == "quantize" else {}
             settings |= {"quick": arguments.quick} if method in ("calibrate", "quantize") else {}
-            key = f"{kind}-{describe(method, settings)}"
-            records.store(arguments.results, remembered("gguf", key, partial(measure, kind, method, settings)))
+            row = remembered("gguf", _key(kind, method, settings), partial(measure, kind, method, settings))
+            records.store(arguments.results, row)
     for row in records.read(arguments.results) if arguments.speed else ():
         if row["method"] not in PEERS and (path := file_of(row["grid"], row["method"])).exists():
             records.store(arguments.results, row | {"tokens_per_second": round(tokens_per_second(path))})

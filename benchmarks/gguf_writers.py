@@ -14,6 +14,7 @@ import qadmm
 from benchmarks import gguf_model, llama_cpp
 from benchmarks.common import data_folder
 from benchmarks.gguf_model import FOLDER, LENGTH
+from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.formats.gguf import export, file
 from qadmm.grids import as_grid
 from qadmm.weights import Layout, Scheme
@@ -46,7 +47,7 @@ def write_calibrated(kind: str, path: Path, quick: bool = False) -> None:
     qadmm.export_gguf(model, weights, gguf_model.tokenizer(), path)
 
 
-def write_by_command(kind: str, path: Path, steps: int = 0, quick: bool = False) -> dict:
+def write_by_command(kind: str, path: Path, steps: int = 0, quick: bool = False, windows=CALIBRATION_WINDOWS) -> dict:
     """`qadmm quantize` in a process of its own, from the published GGUF file or, with steps, from the folder.
 
     Returns the main figures of its report.
@@ -56,7 +57,8 @@ def write_by_command(kind: str, path: Path, steps: int = 0, quick: bool = False)
     out, source = path.with_suffix(""), gguf_model.folder() if steps else gguf_model.published_file()
     line = [source, "--data", data_folder() / "wikitext-2" / "valid.txt", "--steps", steps]
     line += ["--set", f'quantize.grid={{"*" = "{kind}", lm_head = "{EMBEDDING_TYPE}"}}']
-    line += ["--tokens", calibration_windows().numel(), "--set", f"data.held_out_tokens={2 * LENGTH}"]
+    line += ["--tokens", windows * LENGTH, "--set", f"data.held_out_tokens={2 * LENGTH}"]
+    line += ["--set", "precision=bfloat16"] if steps and has_fast_bfloat16(torch.device("cpu")) else []
     line += ["--set", "data.batch_size=1", "--out", out, "--overwrite", *["--quick"] * quick]
     subprocess.run([sys.executable, "-m", "qadmm", "quantize", *map(str, line)], check=True)
     (out / "model.gguf").replace(path)
