@@ -2,11 +2,10 @@
 
 python -m benchmarks.distillation TASK [--grid G] [--steps N] [--methods distill parq ste]
 
-All methods begin at one calibration, which is kept under runs/distillation until you delete it.
+All methods begin at one calibration, which is kept under runs/distillation until its code changes.
 """
 
 import argparse
-import json
 import time
 from contextlib import nullcontext
 from functools import cache
@@ -86,7 +85,7 @@ def run(name: str, grid: str, method: str, steps: int, factor: float) -> tuple[t
     task = load(name)
     model, (first, batches, held_out) = task.model().to(memory_format=torch.channels_last), DATA[name](task)
     options = {"grid": dict.fromkeys(task.quantized, grid), "group_size": task.group_size, "keep_zeros": False}
-    calibration = KeptCalibration(task, RUNS / "distillation" / f"{name}-{grid}.pt")
+    calibration = KeptCalibration(task, RUNS / "distillation" / f"{name}-{grid}-{records.fingerprint('calibrate')}.pt")
     is_mixed = name == "smollm2" and has_fast_bfloat16(torch.device("cpu"))  # depthwise kernels are slower with it
     began = time.process_time()
     with (
@@ -112,13 +111,6 @@ def measure(name: str, grid: str, method: str, steps: int, factors: list[float])
     return identity | {"score": load(name).score(model), "ends_by_factor": ends} | record | records.circumstances()
 
 
-def store(path: Path, record: dict) -> None:
-    """Add a record, in place of any of the same run."""
-    kept = {tuple(one[field] for field in _IDENTITY): one for one in (*records.read(path), record)}
-    with atomic_write(path) as partial:
-        partial.write_text("".join(json.dumps(kept[key]) + "\n" for key in sorted(kept)))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("task", choices=DATA)
@@ -131,7 +123,7 @@ def main() -> None:
     rows = []
     for method in given.methods:
         record = measure(given.task, given.grid, method, given.steps or STEPS[given.task], given.factors)
-        store(given.results, record)
+        records.store(given.results, record, _IDENTITY)
         rows.append((method, record))
     rows.insert(0, ("calibration", record["calibration"]))
     cells = [[name, *(f"{x:.3f}" for x in row["score"].values()), round(row["seconds"])] for name, row in rows]

@@ -1,4 +1,4 @@
-"""`qadmm.calibrate` against its peers: python -m benchmarks.calibration {resnet20,lite0,minilm,smollm2}
+"""`qadmm.calibrate` against its peers: python -m benchmarks.calibration TASK
 
 A run is repeated only if the code has changed since its record was made. A run that raises ends the benchmark.
 """
@@ -82,7 +82,8 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=records.RESULTS)
     options = parser.parse_args()
     task = TASKS[options.task]()
-    usual = [method for method in METHODS if method != "release" and (method != "autoround" or hasattr(task, "folder"))]
+    is_llama = options.task == "smollm2"  # the blocks that AutoRound is given are found by Llama's names
+    usual = [method for method in METHODS if method != "release" and (method != "autoround" or is_llama)]
     for draw in range(options.draws):
         for grid in options.grids or task.grids:
             for method in usual if options.methods is None else options.methods:

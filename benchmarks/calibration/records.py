@@ -51,8 +51,8 @@ def find(path: Path, **fields) -> dict | None:
     return next((record for record in read(path) if fields.items() <= record.items()), None)
 
 
-def store(path: Path, record: dict) -> None:
-    """Add a record, in place of any of the same run."""
-    records = {tuple(one[field] for field in _IDENTITY): one for one in (*read(path), record)}
+def store(path: Path, record: dict, identity: tuple[str, ...] = _IDENTITY) -> None:
+    """Add a record, in place of any that agrees with it in the fields of `identity`."""
+    records = {tuple(one[field] for field in identity): one for one in (*read(path), record)}
     with atomic_write(path) as partial:
         partial.write_text("".join(json.dumps(records[key]) + "\n" for key in sorted(records)))
