@@ -11,13 +11,11 @@ from qadmm.distributed import assign
 from qadmm.errors import QadmmError
 from qadmm.training.distill import blocks, optimizer, peers
 from qadmm.training.distill.centring import Centring
-from qadmm.training.distill.method import ScaleLearning, Settling
+from qadmm.training.distill.quantizer import StudentQuantizer
 from qadmm.training.distill.scales import ScaleSteps
-from qadmm.training.distill.schedule import BLOCK_WEIGHT, Schedule, SettlingSchedule
-from qadmm.training.distill.start import grid_of
+from qadmm.training.distill.schedule import BLOCK_WEIGHT, Schedule
 from qadmm.training.distill.student import Student
 from qadmm.training.distill.teacher import Example
-from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import ModelWeights
 
 _FLOAT16_LOSS_SCALE = 4096.0
@@ -34,25 +32,7 @@ class Trainer:
         self._scale_steps = ScaleSteps(
             {one.name: start[one.name] for one in student.trained_targets}, schedule.momentum
         )
-        self._quantizer = ADMMQuantizer(
-            student.model,
-            self._adam,
-            grid_of(start),
-            schedule.settings.steps,
-            activations={layer or "*": grid.name for layer, grid in student.places.grids.items()} or None,
-            method=schedule.constants,
-            synchronize=False,
-            keep_zeros=schedule.settings.keep_zeros,
-        )
-        run = self._quantizer._run
-        vars(run)["peers"] = lambda: student.peers  # these share the ranges, and may be only a part of the job
-        run.ranges.has_junctions = False  # they are fitted once it is known whether the end is kept
-        run.method = (
-            Settling(run.options, schedule, self._scale_steps, self._adam)
-            if isinstance(schedule, SettlingSchedule)
-            else ScaleLearning(run.options, schedule, self._scale_steps)
-        )
-        run.begin_at(start, calibrated=start.keys() - start.rounded)
+        self._quantizer = StudentQuantizer(student, start, schedule, self._adam, self._scale_steps)
         self.losses: list[float] = []
         """The output's distance at each step so far, as a mean over the processes."""
         self._loss_scale = _FLOAT16_LOSS_SCALE if _uses_float16(student) else 1.0
