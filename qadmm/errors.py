@@ -1,9 +1,13 @@
-"""The error that bad input raises, and helpers that word it."""
+"""The error that bad input raises, helpers that word it, and warnings."""
 
 import difflib
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
-from types import ModuleType
+from types import FrameType, ModuleType
+
+_INNER_PACKAGES = "qadmm", "torch", "contextlib"
 
 
 class QadmmError(ValueError):
@@ -28,6 +32,15 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     items = list(names)
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def warn_user(message: str) -> None:
+    """Warn at the caller's own line. Its depth varies, since many entry points share their code."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def refuse_newer(subject: str, version: int, newest: int) -> None:

@@ -10,8 +10,10 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import torch
 from hatchling.builders.wheel import WheelBuilder
 
+import qadmm
 from qadmm.errors import require
 
 ROOT = Path(__file__).parent.parent
@@ -46,3 +48,12 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[solvers\]"'):
         require("h5py", "solvers")
+
+
+@pytest.mark.parametrize(("entry", "options"), [("calibrate", {}), ("distill", {"steps": 2})])
+def test_a_warning_points_at_the_callers_line(entry, options):
+    model = torch.nn.Sequential(torch.nn.Linear(64, 64), torch.nn.Linear(64, 4))
+    model[0].weight.data[:, ::2] = 0
+    with pytest.warns(UserWarning, match="pruned") as caught:
+        getattr(qadmm, entry)(model, [torch.randn(8, 64)] * 2, "binary", progress=False, **options)
+    assert {warning.filename for warning in caught} == {__file__}

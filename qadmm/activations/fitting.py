@@ -1,6 +1,5 @@
 """Fits the ranges of activations by running batches through the model."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from qadmm.activations.histogram import Histogram, bins_of
 from qadmm.activations.hooks import attach, attach_junctions, install, installed, restoring
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model import Inputs
 from qadmm.model.batches import explaining, observable
 from qadmm.model.naming import unwrapped
@@ -66,20 +65,18 @@ def add_junctions(model: nn.Module, junctions: Mapping[str, ActivationRange], ch
     except QadmmError:  # the output has nothing to compare
         return
     if distance > _HARMFUL:
-        warnings.warn(
+        warn_user(
             f"Rounding the tensors between the convolutions to int8 moves the output by a KL of {distance:.2g}, as "
             "where a tensor's channels differ much in size. Validate the model. In a mapping for `activations`, None "
-            "keeps the input and the output of a sensitive layer float.",
-            stacklevel=4,
+            "keeps the input and the output of a sensitive layer float."
         )
 
 
 def warn_of_missing(layers: Iterable[str]) -> None:
     if names := sorted(layers):
-        warnings.warn(
+        warn_user(
             f"The inputs of {listed(names, 3)} stay float: no batch has reached them, or only with zeros, so there is "
-            "no range for them.",
-            stacklevel=4,
+            "no range for them."
         )
 
 

@@ -1,6 +1,5 @@
 """Chooses the layers whose inputs are quantized."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +7,7 @@ from torch import nn
 from torch.nn.modules.conv import _ConvNd
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.grids import as_grid
 from qadmm.model import Target
 from qadmm.model.naming import plain_modules
@@ -46,10 +45,9 @@ class Places:
                 "the activations float."
             )
         if unseen:
-            warnings.warn(
+            warn_user(
                 f"The inputs of {listed(unseen, 3)} stay float, because only those of Linear and convolution layers "
-                "can be rounded. Give them None in a mapping for `activations` to say so without this warning.",
-                stacklevel=3,
+                "can be rounded. Give them None in a mapping for `activations` to say so without this warning."
             )
         narrowed = (
             owned[layer].name

@@ -1,12 +1,11 @@
 """Pieces of the y- and dual updates. They are tensor ops that never read a value back to the host."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, warn_user
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
@@ -31,9 +30,7 @@ def check_steps(relaxation: float, dual_step: float) -> None:
     if not 0 <= dual_step < math.inf:
         raise QadmmError(f"dual_step must be finite and at least 0, not {dual_step!r}.")
     if dual_step > GOLDEN_RATIO:
-        warnings.warn(
-            f"dual_step={dual_step} is past the golden ratio, beyond which ADMM is not known to converge.", stacklevel=3
-        )
+        warn_user(f"dual_step={dual_step} is past the golden ratio, beyond which ADMM is not known to converge.")
 
 
 def lyapunov_measure(dual_error: float, y_error: float, primal: float, *, rho: float, dual_step: float = 1.0) -> float:

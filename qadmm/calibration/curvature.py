@@ -5,7 +5,6 @@ Hessian of the KL divergence there, as in YAQA (Tseng et al., arXiv 2505.22988).
 from making up all of the sum. Only blocks on the diagonal are kept, so that G is no larger than the weight.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -22,6 +21,7 @@ from qadmm.calibration.capture.uses import Part, Use, take
 from qadmm.calibration.capture.variants import Variant
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.calibration.statistics import spread_sample
+from qadmm.errors import warn_user
 from qadmm.model import Target
 from qadmm.model.outputs import Reference
 
@@ -149,10 +149,9 @@ def _try_all(
                 break
     except Exception as error:  # a batch that does not fit fails again in the sweep
         if isinstance(error, torch.OutOfMemoryError | OSError):
-            warnings.warn(
+            warn_user(
                 "There is no room for a backward pass, so each layer is calibrated for its own output, not the "
-                "model's. Smaller batches would give a better result.",
-                stacklevel=2,
+                "model's. Smaller batches would give a better result."
             )
         sums.clear()
         return isinstance(error, torch.OutOfMemoryError | OSError)

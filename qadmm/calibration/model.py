@@ -1,6 +1,5 @@
 """Quantizes a trained model from a few batches, with no labels and no training."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,7 +21,7 @@ from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
 from qadmm.calibration.results import Results
 from qadmm.calibration.sweep import Sweep
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model import GridSpec, Target, check_finite, model_weights, pruned_entries, select
 from qadmm.model.batches import each_batch, read_batch, refresh_batch_norm
 from qadmm.model.naming import unwrapped
@@ -95,7 +94,7 @@ def calibrate_places(
 ) -> ModelWeights:
     """`calibrate_targets` with the same options, after fitting the ranges of the activations and installing them.
 
-    A start for training needs no `junctions`.
+    Without `junctions`, the tensors between int8 convolutions get no ranges.
     """
     inner = unwrapped(model)
     with restoring(inner, only_on_error=True):
@@ -206,10 +205,9 @@ def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -
 def _no_worse_than_rounding(forwards: Sequence[Forward], results: Results) -> Results:
     if (distances := worse_than_rounding(forwards, results)) is None:
         return results
-    warnings.warn(
+    warn_user(
         "Calibration did worse than plain rounding on its own batches, so the weights are rounded instead: the "
         f"distance from the float model's output was {distances[0]:.3g} against {distances[1]:.3g}. More batches may "
-        "help.",
-        stacklevel=5,
+        "help."
     )
     return results.all_rounded()

@@ -4,7 +4,6 @@ import os
 import shutil
 import tempfile
 import uuid
-import warnings
 import weakref
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from torch import nn
 
 from qadmm.activations import installed
 from qadmm.distributed import assign, is_sharded, reshard, whole
+from qadmm.errors import warn_user
 from qadmm.formats import packed_file
 from qadmm.model import named_tensors
 from qadmm.weights import ModelWeights
@@ -65,10 +65,9 @@ class Outcome:
         changed = any(weights[name] is not weight for name, weight in self._weights.items())
         if ranges := installed(self._model):
             if changed and ranges == weights.activations:
-                warnings.warn(
+                warn_user(
                     "The model has another checkpoint's weights, but still the activation ranges from the end of "
-                    "training. To get both, load it with trainer.test or trainer.validate and ckpt_path.",
-                    stacklevel=4,
+                    "training. To get both, load it with trainer.test or trainer.validate and ckpt_path."
                 )
             weights.activations = ranges
         self._weights = weights

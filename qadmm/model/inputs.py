@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from inspect import Parameter
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils._pytree import tree_leaves, tree_map
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model.naming import unwrapped
 
 FORMS = (
@@ -98,11 +97,10 @@ def warn_of_dropped_inputs(model: nn.Module, batch: Any) -> None:
         return  # the call will fail, and `explain` says why
     for position, (item, parameter) in enumerate(zip(batch[1:], parameters, strict=False), 1):
         if _looks_like_input(item, parameter, is_last=position == len(batch) - 1):
-            warnings.warn(
+            warn_user(
                 f"Only the first item of each batch reaches the model, but item {position} looks like its argument "
                 f"`{parameter.name}`. If it is an input, pass each batch as qadmm.Inputs(first, second, ...) or as a "
-                "mapping of keyword arguments. If it is a label, pass only the input.",
-                stacklevel=2,
+                "mapping of keyword arguments. If it is a label, pass only the input."
             )
             return
 

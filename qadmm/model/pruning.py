@@ -1,12 +1,11 @@
 """Finds the entries of a weight that pruning has removed, so that quantization can keep them at zero."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model.selection import Target
 from qadmm.weights import Layout, QuantizedWeight
 
@@ -49,10 +48,9 @@ def pruned_entries(
             elif mask is None:
                 refilled.append(_labelled(target))
     if refilled:
-        warnings.warn(
+        warn_user(
             f"{listed(refilled, 3)} looks pruned, but the grid has no zero, so the zeros are filled in. {_ADVICE} "
-            "keep_zeros=False turns this warning off.",
-            stacklevel=4,
+            "keep_zeros=False turns this warning off."
         )
     return found
 

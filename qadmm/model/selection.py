@@ -1,7 +1,6 @@
 """Chooses the parameters to quantize, with a grid and a layout for each."""
 
 import difflib
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import nn
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.grids import Grid, as_grid
 from qadmm.model.naming import lineages
 from qadmm.model.roles import Role, Site
@@ -188,7 +187,7 @@ def _warn_if_large(model: nn.Module, sizes: Mapping[str, int], message: str) -> 
     count, total = sum(sizes.values()), sum(parameter.numel() for parameter in model.parameters())
     if count > max(_LARGE_SHARE * total, _LARGE_COUNT):
         names = listed(sorted(sizes, key=sizes.__getitem__, reverse=True), 3)
-        warnings.warn(f"{count / total:.0%} of the parameters {message.format(names)}", stacklevel=4)
+        warn_user(f"{count / total:.0%} of the parameters {message.format(names)}")
 
 
 def _target(entry: _Found, named_only: bool) -> Target:

@@ -2,12 +2,11 @@
 
 import functools
 import inspect
-import warnings
 from typing import Any
 
 from torch.optim import Optimizer
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, warn_user
 
 _WEIGHT_COPIES = {"x0", "slow_buffer", "slow_param", "slow_params", "cached_params", "master_param", "master_weight"}
 """The state keys under which MADGRAD, Lookahead, Ranger and optimizers with master weights keep their own weights."""
@@ -25,10 +24,9 @@ def refuse_unsuitable(base: Optimizer) -> None:
 def warn_of_weight_copies(base: Optimizer) -> None:
     """Call this once the optimizer has made its state."""
     if copies := _WEIGHT_COPIES.intersection(key for state in base.state.values() for key in state):
-        warnings.warn(
+        warn_user(
             f"{type(base).__name__} seems to compute the weights from its own copy ({min(copies)!r}), which does not "
-            "follow the quantizer's changes. An optimizer that adds a step to the weights, as AdamW does, is safer.",
-            stacklevel=2,
+            "follow the quantizer's changes. An optimizer that adds a step to the weights, as AdamW does, is safer."
         )
 
 

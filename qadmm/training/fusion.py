@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+from qadmm.errors import warn_user
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,10 +29,9 @@ class Compiler:
         for device in devices - self._ready:
             if self.works and (fault := _compiler_fault(device)):
                 self.works = False
-                warnings.warn(
+                warn_user(
                     f"fused=True needs a compiler for {device.type}: a C++ compiler on a CPU, Triton on a GPU. "
-                    f"The step runs eagerly instead. torch.compile said: {fault}",
-                    stacklevel=2,
+                    f"The step runs eagerly instead. torch.compile said: {fault}"
                 )
             self._ready.add(device)
 
@@ -50,10 +50,9 @@ class Compiler:
                 return _compiled(function)(*map(_unviewed, args), **kwargs)
             except torch._dynamo.exc.TorchDynamoException as error:
                 self._refused.add(case := _case(function, args))
-                warnings.warn(
+                warn_user(
                     f"With fused=True, torch.compile failed on {function.__name__} for weights viewed as "
-                    f"{list(case[1])}, which therefore runs eagerly: {_first_line(error)}",
-                    stacklevel=2,
+                    f"{list(case[1])}, which therefore runs eagerly: {_first_line(error)}"
                 )
         return function(*args, **kwargs)
 

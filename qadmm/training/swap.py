@@ -1,6 +1,5 @@
 """Puts the discrete weights into the model, and takes them out again."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from qadmm import activations
 from qadmm.distributed import assign, local, reshard
-from qadmm.errors import listed
+from qadmm.errors import listed, warn_user
 from qadmm.model import check_finite, model_weights
 from qadmm.model.naming import unwrapped
 from qadmm.training.batch_norm import refresh_batch_norm_over
@@ -113,22 +112,19 @@ class Swap:
     def _warn(self, off_grid: list[str], replaced: bool) -> None:
         run = self.run
         if off_grid:
-            warnings.warn(
+            warn_user(
                 f"{listed(off_grid, 3)} held values that are not on the grid and not the last step's, such as an "
                 "average or a checkpoint from outside quantized(). They were rounded, so validate the model again. To "
-                "keep a model exactly as validated, copy its state_dict inside `with optimizer.quantized():`.",
-                stacklevel=5,
+                "keep a model exactly as validated, copy its state_dict inside `with optimizer.quantized():`."
             )
         elif replaced and run.ranges.zero_points:
-            warnings.warn(
+            warn_user(
                 "The model holds other weights than the last step's, but a state_dict has no activation ranges, so "
                 "these are the last step's. Validate the model again. To keep a model exactly as validated, call "
-                "qadmm.save inside `with optimizer.quantized() as weights:`.",
-                stacklevel=5,
+                "qadmm.save inside `with optimizer.quantized() as weights:`."
             )
         elif 0 < run.steps < run.method.settled_at and not replaced:
-            warnings.warn(
+            warn_user(
                 f"Only {run.steps} of {run.options.total_steps} steps are done, and training has not seen discrete "
-                "weights yet. The model is put on the grid, but a run with the right total_steps is more accurate.",
-                stacklevel=5,
+                "weights yet. The model is put on the grid, but a run with the right total_steps is more accurate."
             )

@@ -1,7 +1,6 @@
 """Chooses a grid for each weight, so that the model's output changes least within a budget of bits."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -15,7 +14,7 @@ from qadmm.calibration.plan.knapsack import solve_knapsack
 from qadmm.calibration.plan.sensitivity import measure_sensitivities
 from qadmm.calibration.plan.table import Estimate, Plan, choice_for
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.grids import Grid
 from qadmm.model import GridChoice, Rule, Target, check_finite, pruned_entries
 from qadmm.model.batches import each_batch, observable, read_batch
@@ -94,10 +93,9 @@ def plan(
         for one, cost in chosen.items()
     }
     if unreached := [name for name, one in sensitivities.items() if not one.reached]:
-        warnings.warn(
+        warn_user(
             f"No batch's output depends on {listed(unreached, 3)}, so the plan assumes a typical sensitivity there. "
-            "Add batches that use them, or fix their grid with `grids`.",
-            stacklevel=2,
+            "Add batches that use them, or fix their grid with `grids`."
         )
     return result
 

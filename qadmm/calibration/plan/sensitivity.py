@@ -8,7 +8,6 @@ output, as in YAQA (Tseng, Sun and De Sa, arXiv 2505.22988). It tells how much o
 
 import itertools
 import statistics
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, warn_user
 from qadmm.model import Inputs, Target
 from qadmm.model.batches import run_batch
 from qadmm.model.outputs import OutputKind, Reference
@@ -65,7 +64,7 @@ def measure_sensitivities(
         for pair in enumerate(batches):  # a batch that also fails without gradients is at fault itself
             _run(model, *pair)
         reason = str(cause).partition("\n")[0]
-        warnings.warn(f"The model has no backward pass, so plan runs it for each weight: {reason}", stacklevel=3)
+        warn_user(f"The model has no backward pass, so plan runs it for each weight: {reason}")
         found = {}
     for target in targets:
         if target.name not in found and (distance := _noise_distance(model, batches, references, target, generator)):

@@ -1,7 +1,6 @@
 """Writes a transformers model in the integer formats of compressed-tensors, which transformers and vLLM open."""
 
 import json
-import warnings
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 
 from qadmm.activations import ranges_of
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, listed, require
+from qadmm.errors import QadmmError, listed, require, warn_user
 from qadmm.files import PathLike
 from qadmm.formats.compressed_tensors.inputs import input_tensors, storable_ranges
 from qadmm.formats.compressed_tensors.integers import IntegerFormat, IntegerWeight, check_grid, integer_format
@@ -108,7 +107,7 @@ def _packable_rows(model: nn.Module, names: Iterable[str]) -> dict[str, dict[str
         fault = f"compressed-tensors packs only untied linear layers and experts, not {listed(rest, 3)}."
         if len(rest) >= len(packed):
             raise QadmmError(f"{fault} Use qadmm's own format for this model.")
-        warnings.warn(f"{fault} These are stored as float values, so quantizing them saves nothing.", stacklevel=3)
+        warn_user(f"{fault} These are stored as float values, so quantizing them saves nothing.")
     return packed
 
 

@@ -1,13 +1,12 @@
 """The ranges of a layer's inputs as compressed-tensors reads them: signed 8-bit integers with a zero point."""
 
-import warnings
 from collections.abc import Container, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.weights.ranges import ActivationGrid, ActivationRange
 
 _BITS = 8
@@ -23,10 +22,9 @@ def storable_ranges(ranges: Mapping[str, ActivationRange], packed: Container[str
                 f"activations. Quantize with activations={nearest!r}, or use qadmm's own format."
             )
     if rest := [layer for layer in ranges if f"{layer}.weight" not in packed]:
-        warnings.warn(
+        warn_user(
             f"compressed-tensors rounds the inputs only of layers that it packs, so those of {listed(rest, 3)} will be "
-            "float. Give them None in a mapping for `activations`.",
-            stacklevel=3,
+            "float. Give them None in a mapping for `activations`."
         )
     return {f"{layer}.weight": limits for layer, limits in ranges.items() if layer not in rest}
 

@@ -1,11 +1,10 @@
 """The families of model that can be exported, and what llama.cpp must be told about each."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 
 _FAMILIES = {
     "llama": "llama",
@@ -111,10 +110,9 @@ class Architecture:
         if self.name == "gemma3":
             return {"attention.sliding_window": window, "attention.sliding_window_pattern": _pattern(sliding)}
         if window < config.max_position_embeddings:
-            warnings.warn(
+            warn_user(
                 f"llama.cpp has no sliding window for {config.model_type}, so its outputs differ from the model's "
-                f"after the first {window} tokens.",
-                stacklevel=2,
+                f"after the first {window} tokens."
             )
         return {}
 

@@ -3,11 +3,10 @@
 import json
 import os
 import re
-import warnings
 from enum import IntEnum
 from typing import Any
 
-from qadmm.errors import QadmmError, listed, require
+from qadmm.errors import QadmmError, listed, require, warn_user
 from qadmm.formats.gguf.splitting import SPACE, adds_space_prefix, byte_level_rules, steps
 
 _BYTES = [f"<0x{byte:02X}>" for byte in range(256)]
@@ -56,7 +55,7 @@ class Tokenizer:
         settings |= {"tokens": tokens, "token_type": list(map(int, types)), **self._special_tokens(config, generation)}
         stripping = [token["content"] for token in self._added if token["lstrip"] or token["rstrip"]]
         if stripping and not self.strips_like_phi3:
-            warnings.warn(f"Unlike the tokenizer, llama.cpp keeps whitespace beside {listed(stripping)}.", stacklevel=2)
+            warn_user(f"Unlike the tokenizer, llama.cpp keeps whitespace beside {listed(stripping)}.")
         return {f"tokenizer.ggml.{key}": value for key, value in settings.items()} | self._chat_templates()
 
     def _vocabulary(self, rows: int) -> tuple[list[str], list[_Type]]:
@@ -78,7 +77,7 @@ class Tokenizer:
     def _byte_level(self) -> dict[str, Any]:
         rules, skips_merges = byte_level_rules(self._spec), self._model["ignore_merges"]
         if skips_merges not in rules and (odd := self._beyond_merges()):
-            warnings.warn(f"llama.cpp splits {len(odd)} words unlike the tokenizer: {listed(odd)}.", stacklevel=2)
+            warn_user(f"llama.cpp splits {len(odd)} words unlike the tokenizer: {listed(odd)}.")
         merges = [" ".join(pair) for pair in self._model["merges"]] or [_NO_MERGE]
         rule = rules.get(skips_merges) or rules[not skips_merges]
         return {"model": "gpt2", "pre": rule, "merges": merges, "clean_spaces": False}

@@ -1,6 +1,5 @@
 """Export to ONNX. The other files here import ONNX, so they load only when an export starts."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ from torch import nn
 
 from qadmm.activations import ranges_of
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, listed, require
+from qadmm.errors import QadmmError, listed, require, warn_user
 from qadmm.files import PathLike
 from qadmm.model import check_finite, named_tensors
 from qadmm.weights import QuantizedWeight, check_on_grid
@@ -70,11 +69,11 @@ def export_onnx(
     ranges = ranges_of(model, weights)
     traced = tracing.trace(model, list(weights), ranges, example, dynamic_axes)
     if unused := [name for name in weights if name not in traced.weights]:
-        warnings.warn(f"The file leaves out {listed(unused)}, which the model does not use in eval mode.", stacklevel=2)
+        warn_user(f"The file leaves out {listed(unused)}, which the model does not use in eval mode.")
     in_float = lowering.lower(traced, weights, exact)
     writing.write(traced.model, path)
     if ranges and in_float:
-        warnings.warn(_not_on_integer_kernels(in_float), stacklevel=2)
+        warn_user(_not_on_integer_kernels(in_float))
 
 
 def _not_on_integer_kernels(reasons: Mapping[str, str]) -> str:

@@ -1,6 +1,5 @@
 """Saves a run to a state_dict, and restores it from one."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from qadmm.distributed import assign, in_job, local
-from qadmm.errors import QadmmError, listed
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.training import base_optimizer
 from qadmm.training.checkpoint import template
 from qadmm.training.checkpoint.format import Contents, merge, signature, split
@@ -172,10 +171,7 @@ class Keeper:
 
     def _warn_of_selection(self, layers: Sequence[Layer]) -> None:
         if dropped := {layer.name for layer in self.run.layers} - {layer.name for layer in layers}:
-            warnings.warn(
-                f"This run began with a release that left {listed(sorted(dropped), 3)} in float, and goes on so.",
-                stacklevel=2,
-            )
+            warn_user(f"This run began with a release that left {listed(sorted(dropped), 3)} in float, and goes on so.")
 
     def _check_held(self, held: int, saved: dict[str, Tensor], layers: Sequence[Layer]) -> None:
         if self.swap.held and "held0" not in saved:

@@ -1,7 +1,6 @@
 """Sets some batches aside, and repeats the others for as long as training needs."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, warn_user
 from qadmm.model.batches import each_batch
 from qadmm.model.inputs import as_inputs
 
@@ -78,9 +77,8 @@ def split(batches: Iterable[Any], held_out: Iterable[Any] | None) -> Data:
 
 def _held_out_count(total: int) -> int:
     if total == 1:
-        warnings.warn(
-            "There is only one batch, so the result is judged on what it was trained on. Pass more, or `held_out`.",
-            stacklevel=2,
+        warn_user(
+            "There is only one batch, so the result is judged on what it was trained on. Pass more, or `held_out`."
         )
     return min(max(total // _HELD_OUT_EVERY, 1), _MOST_HELD_OUT, total - 1)
 
@@ -136,10 +134,9 @@ class _Replay:
 
     def __call__(self, number: int) -> Iterator[Any]:
         if number == 1 and self._dropped:
-            warnings.warn(
+            warn_user(
                 f"The batches ran out before the steps did, and only the first {len(self._kept)} were kept to repeat. "
-                "To repeat all, pass a list or a DataLoader.",
-                stacklevel=2,
+                "To repeat all, pass a list or a DataLoader."
             )
         yield from self._kept[:]
         for batch in self._fresh:

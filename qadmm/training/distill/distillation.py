@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -13,6 +12,7 @@ from tqdm.auto import tqdm
 
 from qadmm import activations
 from qadmm.distributed import together, whole
+from qadmm.errors import warn_user
 from qadmm.training.distill import ranges
 from qadmm.training.distill import start as starting
 from qadmm.training.distill.centring import Centring
@@ -168,8 +168,7 @@ class Distillation:
 
 
 def _warn_of_no_gain(before: float, after: float) -> None:
-    warnings.warn(
+    warn_user(
         f"Training took the distance on the held-out batches from {before:.3g} to {after:.3g}, so the model keeps the "
-        "weights that it started from. More batches, more steps or a lower learning_rate may help.",
-        stacklevel=5,
+        "weights that it started from. More batches, more steps or a lower learning_rate may help."
     )
