@@ -1,6 +1,5 @@
 """The ways in which the GGUF benchmark makes a file. Each takes a block type and the path to write."""
 
-import copy
 import dataclasses
 import json
 import subprocess
@@ -33,7 +32,7 @@ def calibration_windows() -> torch.Tensor:
 
 @torch.no_grad()
 def round_embedding(model) -> dict:
-    """The embedding is also the output layer. It came as Q8_0, llama.cpp's choice, and stays so."""
+    """The embedding is also the output layer, and gets llama.cpp's choice for rows of this length."""
     matrix = model.get_parameter(EMBEDDING)
     weight = qadmm.QuantizedWeight.nearest(matrix, as_grid(EMBEDDING_TYPE), Layout(tuple(matrix.shape)))
     matrix.copy_(weight.dequantize())
@@ -48,14 +47,11 @@ def write_calibrated(kind: str, path: Path, quick: bool = False) -> None:
 
 
 def write_by_command(kind: str, path: Path, steps: int = 0, quick: bool = False, windows=CALIBRATION_WINDOWS) -> dict:
-    """`qadmm quantize` in a process of its own, from the published GGUF file or, with steps, from the folder.
-
-    Returns the main figures of its report.
-    """
+    """`qadmm quantize` in a process of its own. Returns the main figures of its report."""
     if gguf_model.needs_widening(kind):
         raise SystemExit(f"The command runs on the model as it is, whose rows do not fit {kind}.")
-    out, source = path.with_suffix(""), gguf_model.folder() if steps else gguf_model.published_file()
-    line = [source, "--data", data_folder() / "wikitext-2" / "valid.txt", "--steps", steps]
+    out = path.with_suffix("")
+    line = [gguf_model.folder(), "--data", data_folder() / "wikitext-2" / "valid.txt", "--steps", steps]
     line += ["--set", f'quantize.grid={{"*" = "{kind}", lm_head = "{EMBEDDING_TYPE}"}}']
     line += ["--tokens", windows * LENGTH, "--set", f"data.held_out_tokens={2 * LENGTH}"]
     line += ["--set", "precision=bfloat16"] if steps and has_fast_bfloat16(torch.device("cpu")) else []
@@ -105,14 +101,9 @@ def write_llama_cpp(kind: str, path: Path) -> None:
 def write_autoround(kind: str, path: Path) -> None:
     """AutoRound's own export, with `iters=0`, which it recommends for GGUF at 4 bits. Needs auto-round."""
     from auto_round import AutoRound
-    from tokenizers import pre_tokenizers
 
     with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
-        # Its converter knows the tokenizer only with the rule for digits, which transformers drops from a GGUF file.
-        tokenizer = copy.deepcopy(gguf_model.tokenizer())
-        backend = tokenizer.backend_tokenizer
-        backend.pre_tokenizer = pre_tokenizers.Sequence([pre_tokenizers.Digits(True), backend.pre_tokenizer])
-        tokenizer.save_pretrained(f"{folder}/in")
+        gguf_model.tokenizer().save_pretrained(f"{folder}/in")
         model_for(kind).save_pretrained(f"{folder}/in")
         windows = list(calibration_windows().split(1))
         data = {"dataset": windows, "nsamples": len(windows), "seqlen": LENGTH, "batch_size": 2}

@@ -32,7 +32,7 @@ def quantize(task, model, batches, grid: str, patterns, rate: float, **settings)
     windows = torch.cat(batches)
     AutoRound(
         theirs,
-        AutoTokenizer.from_pretrained(task.folder),
+        AutoTokenizer.from_pretrained(task.source),
         bits=int(grid.removeprefix("int")),
         group_size=task.group_size,
         dataset=list(windows.split(1)),
