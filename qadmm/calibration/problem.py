@@ -1,6 +1,6 @@
 """States what one product asks of its weight, as a weighted distance from the best float values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from qadmm.weights import Scheme
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
 _OUTPUT_FLOOR = 0.2
 _MIRRORED_BITS = range(3, 7)
+_SCARCE = 2  # samples for each input
+_MOST_STRETCH = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,22 @@ class Problem:
     """True for the entries that must be 0."""
     scales: Scales | None = None
     """Given if they are not free, because other rows share them."""
+
+    @property
+    def has_few_samples(self) -> bool:
+        count, (groups, _, inputs) = self.columns.count, self.columns.gram.shape
+        return groups == 1 and count is not None and count < _SCARCE * inputs
+
+    def unshrunk(self, solved: Tensor) -> "Problem":
+        """The problem whose solution is as long as the centre, given this one's solution.
+
+        A solver moves its error to the directions that few samples have seen, and shrinks each row there. New inputs
+        do have those directions, so their outputs all come out too small. The centre is stretched there to match.
+        """
+        unseen = self.centre - self.columns.solve(self.centre @ self.columns.gram)[0]
+        lost, whole = (torch.linalg.vecdot(self.centre, other) for other in (self.centre - solved, unseen))
+        stretch = (lost / (whole - lost).clamp_min(1e-30)).clamp(0, _MOST_STRETCH)
+        return replace(self, centre=self.centre + stretch.unsqueeze(1) * unseen)
 
 
 def first_scales(scheme: Scheme, matrix: Tensor) -> Scales:

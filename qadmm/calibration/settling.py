@@ -103,7 +103,10 @@ class Settler:
             scaled = Scheme(as_grid("binary"), replace(problem.scheme.layout, group_size=None))
             codes = self._request.method.solve(replace(problem, scheme=scaled, scales=None)).codes
             return Solution(codes, problem.scheme.fit(problem.centre))
-        return self._request.method.solve(problem)
+        solution = self._request.method.solve(problem)
+        if problem.has_few_samples and part == self._survey.last_product:  # no later layer makes up for its shrinkage
+            return self._request.method.solve(problem.unshrunk(problem.scheme.decode(*solution)))
+        return solution
 
     def _add(self, part: Part, solution: Solution) -> None:
         self._results.add(part, solution)

@@ -182,6 +182,14 @@ def test_a_bias_takes_up_the_mean_error():
     assert torch.equal(kept.bias, bias)
 
 
+def test_the_last_layer_keeps_its_length_on_inputs_that_few_samples_have_not_seen():
+    model, new = nn.Linear(256, 64, bias=False), torch.randn(512, 256)
+    nn.init.normal_(model.weight)
+    exact = outputs(model, [new])
+    calibrate(model, [torch.randn(32, 256)], "ternary", progress=False)
+    assert float(outputs(model, [new]) @ exact / (exact @ exact)) == pytest.approx(1, abs=0.06)
+
+
 def test_a_bias_that_something_else_uses_stays():
     model = Custom(lambda self, x: self.a(x) * self.a.bias, a=nn.Linear(16, 8))
     bias = model.a.bias.clone()

@@ -101,6 +101,10 @@ class Survey(Tracker):
         self._made[result] = _Made(address, self._time)
 
     @property
+    def last_product(self) -> Part | None:
+        return next((step for step in reversed(self.steps) if isinstance(step, Part)), None)
+
+    @property
     def residuals(self) -> dict[Part, Address]:
         """For each product whose output is only added to something that exists before it: where that comes from."""
         return {
