@@ -16,7 +16,6 @@ from PIL import Image
 import qadmm
 from qadmm.files import atomic_write
 from qadmm.recipes.networks import CifarResNet
-from qadmm.recipes.torch_files import read_torch_file
 
 RUNS = Path(os.environ.get("QADMM_RUNS", "runs"))
 MEAN, DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -53,6 +52,8 @@ def normalize(images: torch.Tensor) -> torch.Tensor:
 
 
 def resnet20() -> CifarResNet:
+    from qadmm.recipes.torch_files import read_torch_file  # the release that calibration is compared with has none
+
     saved = read_torch_file(data_folder() / "checkpoints/resnet20-12fca82f.th")  # newer torch refuses its old format
     model = CifarResNet(20)
     model.load_state_dict({name.removeprefix("module."): value for name, value in saved["state_dict"].items()})
