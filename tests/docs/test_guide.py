@@ -13,25 +13,15 @@ from torch import nn
 
 import qadmm
 from tests.commands import report, run, write_splits
+from tests.docs.pages import blocks
 from tests.pretrained import language_model, model_folder, sentences
 from tests.ranks import ROOT
 
-SHORTER = {"steps=500": "steps=2", "--steps 500": "--steps 2", "network(), 4": "network(), 2", "split(512": "split(128"}
-SHORTER |= {"Resize(256)": "Resize(8)", "Crop(224)": "Crop(8)"}
 SMALLER = {
     "mnist": "--epochs 1 --pretrain-epochs 0 --set model.widths=[32]",
     "finetune": "--epochs 1 --set data.image_size=8 --set data.resize=8",
     "quantize": "--tokens 512 --quick --set data.context=64 --set data.held_out_tokens=128 --set data.batch_size=4",
 }
-
-
-def blocks(page):
-    """Each fenced block's language and text. Empty lines before the text make a traceback give the page's line."""
-    text = (ROOT / page).read_text(encoding="utf-8")
-    for full, short in SHORTER.items():
-        text = text.replace(full, short)
-    for block in re.finditer(r"(?ms)^```(\w+)\n(.*?)^```", text):
-        yield block[1], "\n" * text.count("\n", 0, block.start(2)) + block[2]
 
 
 def follow(page, **names):

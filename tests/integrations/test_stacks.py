@@ -3,6 +3,8 @@
 import copy
 import io
 import os
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,8 +15,10 @@ from torch.utils.data import DataLoader
 
 import qadmm
 from tests import examples, ranks
+from tests.docs.pages import blocks
 from tests.examples import levels
 from tests.networks import assert_same, batch, loss, small_mlp, snapshot, train
+from tests.pretrained import language_model
 
 lightning = pytest.importorskip("lightning")
 transformers = pytest.importorskip("transformers")
@@ -261,3 +265,37 @@ def _both_trainers_on_two_ranks(folder):
 def test_the_trainers_under_ddp(tmp_path):
     ranks.run(2, _both_trainers_on_two_ranks, tmp_path)
     examples.assert_binary_and_trained(tmp_path)
+
+
+def test_the_examples_in_the_guide(tmp_path, monkeypatch):
+    """They leave the model and the data to the reader."""
+    monkeypatch.chdir(tmp_path)
+    snippets = [code for language, code in blocks("docs/guide/stacks.md") if language == "python"]
+
+    def follow(number, file="model.safetensors", **names):
+        exec(snippets[number], names := names | {"qadmm": qadmm, "torch": torch})
+        saved = qadmm.load(copy.deepcopy(names.get("model") or names["module"]), file, packed=True)
+        return {layer.grid for layer in qadmm.packed_layers(saved).values()}
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(8, 2)
+
+        def training_step(self, batch):
+            return self.layer(batch).square().mean()
+
+        validation_step = training_step
+
+    model, loader = nn.Linear(8, 2), DataLoader(torch.randn(4, 8), 4)
+    given = {"model": model, "validate": lambda _: 1, "best": 0, "steps": STEPS}
+    accelerator = accelerate.Accelerator(cpu=True)
+    assert follow(0, **given, optimizer=torch.optim.Adam(model.parameters()), accelerator=accelerator) == {"binary"}
+    assert follow(3, "best.safetensors", **given, optimizer=quantizer(model)) == {"binary"}
+
+    stack = SimpleNamespace(LightningModule=Module, Trainer=partial(lightning.Trainer, accelerator="cpu", logger=False))
+    assert follow(1, lightning=stack, train_loader=loader, validation_loader=loader) == {"binary"}
+
+    data = [{"input_ids": row, "labels": row} for row in torch.randint(32, (8, 4))]
+    given = {"Trainer": transformers.Trainer, "arguments": transformers.TrainingArguments(max_steps=4, use_cpu=True)}
+    assert follow(2, **given, model=language_model("llama"), data=data) == {"ternary"}
