@@ -25,7 +25,12 @@ class ConsensusQuantizer(ADMMQuantizer):
     own. docs/reference/distributed.md explains the methods.
 
     Args:
-        model, optimizer, grid, total_steps, group_size, calibration: As for ADMMQuantizer.
+        model: This rank's copy, not wrapped in DDP.
+        optimizer: Any optimizer over the model's parameters.
+        grid: As for ADMMQuantizer.
+        total_steps: The calls of `step` on each rank.
+        group_size: As for ADMMQuantizer.
+        calibration: As for ADMMQuantizer.
         method: "proximal", or as Hong et al. publish them, "admm-q" (Algorithms 1 and 2) or "linearized" (3).
         round_length: Steps between two communications. The step numbered `total_steps` also ends a round.
         penalty: ρ, which ties each rank to the shared model. A number, or a function of the progress from 0 to 1.
