@@ -5,7 +5,7 @@ from functools import partial
 import qadmm
 from benchmarks.calibration import autoround
 
-DAMPINGS = [{"damping": damping} for damping in (0.001, 0.01, 0.1)]
+DAMPINGS = [{"damping": damping} for damping in (0.01, 0.1, 0.3, 1.0)]
 
 
 def calibrate(task, model, batches, grid, patterns, **settings) -> None:
