@@ -202,12 +202,13 @@ def test_bad_input(options, message):
         plan(**{"model": Branches(), "batches": [torch.ones(2, 64)], "bits": 4} | options)
 
 
-def test_the_cost_of_the_last_layer_counts_the_shrinkage_of_its_logits():
-    """Inputs along the rows give confident logits, which binary weights scale by about 2/π."""
-    model = nn.Linear(256, 40, bias=False)
-    nn.init.normal_(model.weight, std=1 / 16)
-    inputs = 6 * model.weight.detach()[torch.arange(512) % 40] + 0.2 * torch.randn(512, 256)
-    predicted = qadmm.plan(model, inputs.split(64), 2, grids=["binary"], progress=False).estimates["weight"]
-    logits = model(inputs).detach().log_softmax(1)
-    scaled = (logits * (2 / torch.pi)).log_softmax(1)
-    assert predicted.cost > 0.4 * (logits.exp() * (logits - scaled)).sum(1).mean()
+def test_the_cost_of_a_layer_with_huge_inputs_is_what_calibration_leaves():
+    """As in a language model's output layer, a few inputs are huge, and the others predict them."""
+    model, inputs = nn.Linear(128, 256, bias=False), torch.randn(4096, 128)
+    inputs[:, :4] = 2 * inputs[:, 4:] @ torch.randn(124, 4)
+    nn.init.normal_(model.weight, std=0.01).data[:, :4] *= 3
+    batches, options = inputs.split(256), {"group_size": 32, "progress": False}
+    predicted = qadmm.plan(model, batches, 4, grids=["int3"], **options).estimates["weight"].cost
+    reference = Reference(model(inputs).detach(), qadmm.Inputs(inputs))
+    qadmm.calibrate(model, batches, "int3", **options)
+    assert 0.5 < predicted / reference.distance(model(inputs)).item() < 3

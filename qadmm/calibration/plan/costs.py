@@ -11,27 +11,28 @@ from qadmm.model import Target
 
 _SAMPLED_ENTRIES, _LEAST_ROWS = 1 << 15, 32
 _FULL_GAIN_BITS = 4.0
+_SCALE_RATIOS = 1.0, 1.12, 1.4
 
 
 def predicted_costs(candidates: Sequence[Target], sensitivity: Sensitivity) -> list[float]:
     """`candidates` are one parameter on several grids. Each is tried by rounding a sample of the rows."""
     matrix = candidates[0].layout.to_matrix(candidates[0].parameter.detach()).float()
     sample = _sampled_rows(matrix, sensitivity)
-    costs = []
-    for target in candidates:
-        rows, measure = (matrix, sensitivity) if target.layout.group_size == "tensor" else sample
-        scheme = target.scheme
-        scales = scheme.fit(rows)
+    whole = matrix, sensitivity
+    return [_cost(one, *(whole if one.layout.group_size == "tensor" else sample)) for one in candidates]
+
+
+def _cost(target: Target, rows: Tensor, sensitivity: Sensitivity) -> float:
+    """Each group gets the best of a few scales, as in calibration: the plain fit may clip what matters most."""
+    scheme, fitted = target.scheme, target.scheme.fit(rows)
+    # Making up for an error pushes other entries outward, and a grid with few levels soon clips them.
+    gain = min(1.0, 0.5 + 0.5 * target.grid.code_bits / _FULL_GAIN_BITS)
+    by_group = []
+    for ratio in _SCALE_RATIOS if target.grid.scaled else (1.0,):
+        scales = scheme.scale_format.nearest(replace(fitted, scale=fitted.scale * ratio))
         error = scheme.decode(scheme.encode(rows, scales), scales).sub_(rows)
-        shrinkage = float((error * rows).sum() / rows.square().sum().clamp_min(1e-30))  # few levels shrink all entries
-        independent = measure.distance(error) * _calibrated_share(target, sensitivity.remainder)
-        costs.append(independent + shrinkage**2 * sensitivity.scaling)
-    return costs
-
-
-def _calibrated_share(target: Target, remainder: float) -> float:
-    """Making up for an error pushes other entries outward, and a grid with few levels soon clips them."""
-    return remainder ** min(1.0, 0.5 + 0.5 * target.grid.code_bits / _FULL_GAIN_BITS)
+        by_group.append(scheme.layout.sum_groups(sensitivity.distances(error, gain)))
+    return float(torch.stack(by_group).amin(0).sum())
 
 
 def _sampled_rows(matrix: Tensor, sensitivity: Sensitivity) -> tuple[Tensor, Sensitivity]:

@@ -6,7 +6,6 @@ output (see `Reference.probe`) let Γ be a weight's gradient, as a matrix. Indep
 output, as in YAQA (Tseng, Sun and De Sa, arXiv 2505.22988). It tells how much of that distance calibration can remove.
 """
 
-import itertools
 import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -33,16 +32,14 @@ class Sensitivity:
 
     rows: Tensor
     columns: Tensor
-    remainder: float = 1.0
-    """The share of it that is left when each rounding error is made up for by the other entries of its row."""
+    remainders: Tensor | float = 1.0
+    """For each column, the share that is left when the other entries of its row make up for a rounding error."""
     reached: bool = True
     """If not, the batches never use the weight, and it is taken to be as sensitive as the median one."""
-    scaling: float = 0.0
-    """For a weight that makes the output: shrinking all of it by the fraction α gives a distance of α² times this."""
 
-    def distance(self, error: Tensor) -> float:
-        """For an error that calibration has not reduced."""
-        return float((error.square().mul_(self.columns).sum(1) * self.rows).sum())
+    def distances(self, error: Tensor, gain: float = 1.0) -> Tensor:
+        """For each entry. `gain` is how much of that making up a grid allows, from 0 to 1."""
+        return error.square().mul_(self.columns * self.remainders**gain).mul_(self.rows.unsqueeze(1))
 
 
 def measure_sensitivities(
@@ -87,8 +84,7 @@ def _by_gradients(
 ) -> dict[str, Sensitivity]:
     """The sensitivities of the targets that a gradient reaches."""
     repeats = min(-(-_PROBES // len(batches)), _MOST_PROBES_PER_BATCH)
-    arrivals = itertools.count()
-    moments = {target.name: _Moments(target, repeats * len(batches), arrivals) for target in targets}
+    moments = {target.name: _Moments(target, repeats * len(batches)) for target in targets}
     with _differentiable(model, targets, moments) as leaves:
         for index, inputs in enumerate(batches):
             output = _run(model, index, inputs)
@@ -104,11 +100,7 @@ def _by_gradients(
 class _Moments:
     """Sums over a weight's gradients. ΓᵀΓ is kept for the earlier and the later half of them apart."""
 
-    def __init__(self, target: Target, count: int, arrivals: Iterator[int]) -> None:
-        """`arrivals` numbers the gradients of all weights. The first to arrive is that of the model's last layer."""
-        self._arrivals, self._scaling = arrivals, torch.zeros((), device=target.parameter.device)
-        is_tied_table = target.role == "embedding" and any(isinstance(one, nn.Linear) for one, _ in target.owners)
-        self._is_last = target.role == "output" or is_tied_table
+    def __init__(self, target: Target, count: int) -> None:
         self._layout, self._count, self._seen = target.layout, count, 0
         layout, zeros = target.layout, partial(torch.zeros, device=target.parameter.device, dtype=torch.float32)
         width = max(1, min(layout.inputs, _WIDEST_GRAM, layout.channels * count // 4))
@@ -118,9 +110,6 @@ class _Moments:
         """Add a leaf's gradient and free it, so that the gradients of all weights never exist at once."""
         assert leaf.grad is not None
         gradient, leaf.grad = self._layout.to_matrix(leaf.grad.to_dense()).float(), None
-        self._is_last |= next(self._arrivals) == 0
-        if self._is_last:
-            self._scaling += (gradient * self._layout.to_matrix(leaf.detach())).sum().square()
         squares = gradient.square()
         self._rows += squares.sum(1)
         self._columns += squares.sum(0)
@@ -134,32 +123,32 @@ class _Moments:
         return bool(0 < self._rows.sum() < torch.inf)
 
     def sensitivity(self) -> Sensitivity:
-        """The errors of the last layer count in full, since no later layer can make up for them."""
         rows, columns = self._rows / (2 * self._count), self._columns / self._columns.sum()
-        if self._is_last:
-            return Sensitivity(rows, columns, scaling=float(self._scaling) / (2 * self._count))
         with torch.autocast(self._grams.device.type, enabled=False):
-            return Sensitivity(rows, columns, _remainder(*self._grams))
+            known = _remainders(*self._grams)
+        rest = (known @ columns[: len(known)] / columns[: len(known)].sum()).nan_to_num(1.0)
+        return Sensitivity(rows, columns, torch.cat([known, rest.expand(len(columns) - len(known))]))
 
 
-def _remainder(gram: Tensor, held_out: Tensor) -> float:
-    """The share of the inputs' energy that is left after each is predicted from the weaker ones.
+def _remainders(gram: Tensor, held_out: Tensor) -> Tensor:
+    """The share of each input's energy that is left after it is predicted from the weaker ones.
 
     That is what error feedback leaves of a rounding error. The prediction is fitted on one half of the gradients and
     scored on the other, or too few samples would make every layer look easy.
     """
     if not (gram.any() and held_out.any()):
-        return 1.0
+        return torch.ones_like(gram[0])
     order = gram.diagonal().argsort()
     gram, held_out = (matrix[order][:, order] / matrix.diagonal().sum() for matrix in (gram, held_out))
-    diagonal, shares = gram.diagonal(), [1.0]
+    diagonal, energies = gram.diagonal(), [held_out.diagonal()]
     for damping in _DAMPINGS:
         factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(damping * (diagonal + diagonal.mean() / 10)))
         if not failed:
             identity = torch.eye(len(gram), device=gram.device, dtype=gram.dtype)
             residuals = torch.linalg.solve_triangular(factor / factor.diagonal(), identity, upper=False)
-            shares.append(float(((residuals @ held_out) * residuals).sum()))
-    return max(min(shares), 1e-3)
+            energies.append(((residuals @ held_out) * residuals).sum(1))
+    shares = min(energies, key=lambda one: float(one.sum())) / held_out.diagonal()
+    return shares.nan_to_num(1.0).clamp(1e-3, 1)[order.argsort()]
 
 
 @contextmanager
@@ -225,6 +214,6 @@ def _unreached(targets: Sequence[Target], found: Mapping[str, Sensitivity]) -> d
     for target in targets:
         if one := found.get(target.name):
             matrix = target.layout.to_matrix(target.parameter.detach()).float()
-            per_entry.append(one.remainder * one.distance(matrix) / matrix.numel())
+            per_entry.append(float(one.distances(matrix).mean()))
     typical = statistics.median(per_entry)
     return {one.name: _even(one, typical * one.parameter.numel(), False) for one in targets if one.name not in found}
