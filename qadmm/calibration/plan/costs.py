@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qadmm.calibration.plan.sensitivity import Sensitivity
+from qadmm.calibration.problem import first_scales
 from qadmm.model import Target
 
 _SAMPLED_ENTRIES, _LEAST_ROWS = 1 << 15, 32
@@ -24,7 +25,7 @@ def predicted_costs(candidates: Sequence[Target], sensitivity: Sensitivity) -> l
 
 def _cost(target: Target, rows: Tensor, sensitivity: Sensitivity) -> float:
     """Each group gets the best of a few scales, as in calibration: the plain fit may clip what matters most."""
-    scheme, fitted = target.scheme, target.scheme.fit(rows)
+    scheme, fitted = target.scheme, first_scales(target.scheme, rows)
     # Making up for an error pushes other entries outward, and a grid with few levels soon clips them.
     gain = min(1.0, 0.5 + 0.5 * target.grid.code_bits / _FULL_GAIN_BITS)
     by_group = []
