@@ -63,7 +63,8 @@ def problems(model, batches, grid="int4", group_size=None, **ingredients):
     found = []
 
     def solve(problem):
-        found.append(problem)
+        if not found or problem.weight is not found[-1].weight:  # the last layer may be solved twice
+            found.append(problem)
         scales = problem.scheme.fit(problem.centre)
         return Solution(problem.scheme.encode(problem.centre, scales), scales)
 

@@ -110,7 +110,7 @@ def test_images_are_varied_only_when_they_repeat(augment):
 
 
 def test_activations_are_rounded_learned_and_saved(tmp_path):
-    model, calibrated, first = convolutional(), convolutional(), images(1, size=2, seed=1)
+    model, calibrated, first = convolutional(), convolutional(), images(1, size=2, seed=2)
     start = qadmm.calibrate(calibrated, first, "int3", activations="int3", progress=False)
     weights = distill(model, images(30), "int3", activations="int3", calibration=first, held_out=[NEW_IMAGES])
     assert weights.start_distance == pytest.approx(divergence(calibrated, convolutional(), NEW_IMAGES), rel=1e-3)
