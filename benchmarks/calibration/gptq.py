@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import torch
 
 from qadmm.calibration.layer import Solution
-from qadmm.calibration.problem import first_scales
+from qadmm.weights.fitting import first_scales
 
 BLOCK = 128
 

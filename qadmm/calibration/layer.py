@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from qadmm.calibration.metric import Metric
-from qadmm.calibration.problem import Problem, first_scales
+from qadmm.calibration.problem import Problem
 from qadmm.grids import Scales
 from qadmm.solvers.discrete.annealing import TwoSidedAnnealer
 from qadmm.solvers.discrete.descent import descend, descend_coupled
+from qadmm.weights.fitting import first_scales, newton_step, search_ratios
 
 _PIECE_ELEMENTS = 1 << 18
 _SHORT_ROW = 32
@@ -139,17 +140,13 @@ class _Rows:
 
     def _search_scales(self) -> None:
         """Try other scales with each entry weighed by its importance. The plain fit may clip one that matters most."""
-        first = self.scales
 
-        def errors() -> Tensor:
+        def errors(scales: Scales) -> Tensor:
+            self._place(scales)
             squares = self._project(self.origin.clone()).sub_(self.origin).square_()
             return self.scheme.layout.sum_groups((squares if self.free is None else squares * self.free).flatten(0, 1))
 
-        best, least = first.scale, errors()
-        for ratio in _SCALE_RATIOS:
-            self._place(replace(first, scale=first.scale * ratio))
-            best, least = self.scales.scale.where((current := errors()) < least, best), least.minimum(current)
-        self._place(self.scheme.scale_format.nearest(replace(first, scale=best)))
+        self._place(self.scheme.scale_format.nearest(search_ratios(self.scales, _SCALE_RATIOS, errors)[0]))
 
     def _descend(self, moves: int) -> Tensor:
         """Coordinate descent. Return the gradient where it ends."""
@@ -170,25 +167,10 @@ class _Rows:
         def reduced(values: Tensor) -> Tensor:
             return layout.sum_groups((values * basis).flatten(0, 1))
 
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a * b).sum() if self._are_coupled else (a * b).sum(1, keepdim=True)
-
-        weights = reduced(basis)
-        weights = weights.reciprocal().where(weights > 0, 0)
-        residual = -reduced(gradient)
-        change, direction = torch.zeros_like(residual), residual * weights
-        size = dot(residual, direction)
-
         def curved(direction: Tensor) -> Tensor:
             return reduced(self._weighed(basis * self._grouped(layout.expand(Scales(direction)).scale)))
 
-        for _ in range(steps):
-            product = curved(direction)
-            length = (size / dot(direction, product)).nan_to_num(0, 0, 0)
-            change, residual = change + length * direction, residual - length * product
-            size, last = dot(residual, residual * weights), size
-            direction = residual * weights + (size / last).nan_to_num(0, 0, 0) * direction
-        scale = old.scale + change
+        scale = old.scale + newton_step(reduced(gradient), reduced(basis), curved, steps, not self._are_coupled)
         new = Scales(scale.where(scale * old.scale.sign() > 0, old.scale), old.zero, old.offset)
         self._place(new := self.scheme.scale_format.nearest(new))
         new_errors = self.errors()

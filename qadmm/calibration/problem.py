@@ -7,12 +7,11 @@ from torch import Tensor
 
 from qadmm.calibration.metric import Metric
 from qadmm.calibration.statistics import Statistics
-from qadmm.grids import Int, Scales
+from qadmm.grids import Scales
 from qadmm.weights import Scheme
 
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
 _OUTPUT_FLOOR = 0.2
-_MIRRORED_BITS = range(3, 7)
 _SCARCE = 2  # samples for each input
 _MOST_STRETCH = 0.6
 
@@ -48,20 +47,6 @@ class Problem:
         lost, whole = (torch.linalg.vecdot(self.centre, other) for other in (self.centre - solved, unseen))
         stretch = (lost / (whole - lost).clamp_min(1e-30)).clamp(0, _MOST_STRETCH)
         return replace(self, centre=self.centre + stretch.unsqueeze(1) * unseen)
-
-
-def first_scales(scheme: Scheme, matrix: Tensor) -> Scales:
-    """The scales with which a solver starts.
-
-    An integer grid has one more level below zero than above. A negative scale gives that level to a group whose
-    largest value is positive, which at 3 bits saves 14% of the squared error. A whole channel has large values of both
-    signs, so it gains little, and some engines refuse a negative scale there.
-    """
-    grid, layout = scheme.grid, scheme.layout
-    if isinstance(grid, Int) and grid.bits in _MIRRORED_BITS and layout.scale_shape[1] > 1:
-        excess = torch.cat([part.amax(2) + part.amin(2) for part in layout.split(matrix)], 1)
-        return scheme.fit_with_signs(matrix, -excess)
-    return scheme.fit(matrix)
 
 
 class Regression:

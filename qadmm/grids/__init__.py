@@ -3,7 +3,7 @@
 from qadmm.grids.base import Grid
 from qadmm.grids.blocks import BlockGrid
 from qadmm.grids.codebook import Codebook
-from qadmm.grids.names import BLOCK_NAMES, GRID_NAMES, as_grid, grid_from_json
+from qadmm.grids.names import BLOCK_NAMES, GRID_NAMES, as_grid, grid_from_json, name_of
 from qadmm.grids.scales import Scales
 from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
@@ -21,4 +21,5 @@ __all__ = [
     "Ternary",
     "as_grid",
     "grid_from_json",
+    "name_of",
 ]

@@ -76,6 +76,15 @@ class Grid(ABC):
         return False
 
     @property
+    def mirrors_groups(self) -> bool:
+        """Whether calibration gives a negative scale to the groups that gain by it, although `fit` does not."""
+        return False
+
+    def with_positive_scales(self) -> "Grid":
+        """The same levels, never mirrored by calibration. A block type whose format has signed scales keeps them."""
+        return self
+
+    @property
     def group_size(self) -> int | None:
         """The inputs that share a scale, or None where the user chooses."""
         return None

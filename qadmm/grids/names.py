@@ -11,6 +11,7 @@ from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
 _INTS = [Int(bits, zero_point) for zero_point in (False, True) for bits in range(2, 9)]
 _NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS)} | BLOCK_GRIDS
+_POSITIVE: dict[str, Grid] = {f"{grid.name}-pos": grid.with_positive_scales() for grid in _INTS if not grid.zero_point}
 _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "sign": lambda fields: Sign(),
     "binary": lambda fields: Binary(),
@@ -30,9 +31,15 @@ def as_grid(grid: str | Grid) -> Grid:
     """Look up a grid's name; a grid passes through."""
     if isinstance(grid, Grid):
         return grid
-    if not isinstance(grid, str) or grid not in _NAMED:
+    if not isinstance(grid, str) or not (found := _NAMED.get(grid) or _POSITIVE.get(grid)):
         raise unknown("grid", grid, _NAMED)
-    return _NAMED[grid]
+    return found
+
+
+def name_of(grid: Grid) -> str | None:
+    """The name under which `as_grid` gives this grid, if there is one."""
+    name = f"{grid.name}-pos" if isinstance(grid, Int) and grid.positive_scales and not grid.zero_point else grid.name
+    return name if (_NAMED | _POSITIVE).get(name) == grid else None
 
 
 def grid_from_json(fields: dict[str, Any]) -> Grid:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -111,10 +111,12 @@ class Int(Grid):
 
     With `zero_point`, each scale comes with a fitted integer that is subtracted from the codes. Without one the levels
     are the codes, except at 2 bits: there they are ±½ and ±1½, because -2 … 1 would leave one sign a single level.
+    `positive_scales` only limits the search for scales, so it is no part of the name, of comparisons or of files.
     """
 
     bits: int
     zero_point: bool = False
+    positive_scales: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.bits, int) or not 2 <= self.bits <= 8:
@@ -145,6 +147,13 @@ class Int(Grid):
     @property
     def has_zero_points(self) -> bool:
         return self.zero_point
+
+    @property
+    def mirrors_groups(self) -> bool:
+        return 3 <= self.bits <= 6 and not (self.zero_point or self.positive_scales)
+
+    def with_positive_scales(self) -> "Int":
+        return replace(self, positive_scales=True)
 
     def to_json(self) -> dict[str, Any]:
         return {"kind": "int", "bits": self.bits, "zero_point": self.zero_point}
@@ -203,9 +212,9 @@ class Lattice(Grid):
     def __post_init__(self) -> None:
         if not (math.isfinite(self.step) and self.step > 0):
             raise QadmmError(f"A lattice's step must be positive and finite, not {self.step!r}.")
-        for field, open_end in (("step", None), ("low", -math.inf), ("high", math.inf)):
-            value = getattr(self, field)
-            object.__setattr__(self, field, None if value is None or value == open_end else float(value))
+        for name, open_end in (("step", None), ("low", -math.inf), ("high", math.inf)):
+            value = getattr(self, name)
+            object.__setattr__(self, name, None if value is None or value == open_end else float(value))
         finite = all(bound is None or math.isfinite(bound) for bound in (self.low, self.high))
         if not finite or self.code_bounds[0] > self.code_bounds[1]:
             raise QadmmError(f"No multiple of {self.step} lies between {self.low} and {self.high}.")

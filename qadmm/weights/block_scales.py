@@ -7,6 +7,7 @@ results unchanged, and `pack` recovers from them exactly the numbers that the fo
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from qadmm.grids import BlockGrid, Grid, Scales
 from qadmm.grids.scales import TINY
 from qadmm.weights.scale_formats import ScaleFormat, StoredParts, SumGroups
-from qadmm.weights.scale_numbers import Multiples, nearest_float16, nearest_power_of_two
+from qadmm.weights.scale_numbers import FLOAT16_MAX, Multiples, nearest_float16, nearest_power_of_two
 
 
 def scale_format_of(grid: Grid) -> ScaleFormat:
@@ -30,9 +31,14 @@ class Float16(ScaleFormat):
     """A float16 scale for each group, with a float16 offset if the grid has them."""
 
     grid: BlockGrid
+    rounds_each_group: ClassVar[bool] = True
 
     def bits(self, grid: Grid) -> float:
         return 16 * (1 + grid.has_offsets)
+
+    @property
+    def largest_value(self) -> float:
+        return FLOAT16_MAX * (1 if self.grid.has_offsets else max(map(abs, self.grid.bounds)))
 
     def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         old_scale, _, old_offset = (None, None, None) if current is None else current.parts
@@ -99,6 +105,8 @@ class TwoLevel(Float16):
     Offsets are stored likewise, negated, under a float16 number of their own.
     """
 
+    rounds_each_group: ClassVar[bool] = False
+
     @property
     def multiples(self) -> Multiples:
         grid = self.grid
@@ -106,6 +114,14 @@ class TwoLevel(Float16):
 
     def bits(self, grid: Grid) -> float:
         return (self.multiples.bits + 16 / self.multiples.count) * (1 + grid.has_offsets)
+
+    @property
+    def largest_value(self) -> float:
+        return super().largest_value * max(map(abs, self.multiples.bounds))
+
+    def originals(self, scales: Scales) -> list[Scales]:
+        offset = None if scales.offset is None else -self.multiples.original(-scales.offset)
+        return [scales, Scales(self.multiples.original(scales.scale), offset=offset)]
 
     def fit(self, grid: Grid, groups: Tensor) -> Scales:
         free = grid.fit(groups)
@@ -148,6 +164,8 @@ class TwoLevel(Float16):
 @dataclass(frozen=True)
 class PowerOfTwo(ScaleFormat):
     """MXFP4's scales, which are stored as the exponent byte of a float32."""
+
+    rounds_each_group: ClassVar[bool] = True
 
     def bits(self, grid: Grid) -> float:
         return 8

@@ -1,7 +1,9 @@
 """How scales are stored, which decides the values that they may take."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,9 +24,17 @@ class ScaleFormat:
     Scales are [channels, groups] here, for any subset of a weight's channels.
     """
 
+    rounds_each_group: ClassVar[bool] = False
+    """Whether `nearest` changes scales, and each with no regard to the others."""
+
     def bits(self, grid: Grid) -> float:
         """The stored bits for each group."""
         return 32 + 8 * grid.has_zero_points
+
+    @property
+    def largest_value(self) -> float:
+        """The magnitude beyond which the range of the stored numbers would clip a weight."""
+        return math.inf
 
     def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         """The scales that this format can hold and that are nearest to the given ones.
@@ -32,6 +42,10 @@ class ScaleFormat:
         Give the `current` scales if these are a step away from them. Where groups share a unit, it then stays put.
         """
         return scales
+
+    def originals(self, scales: Scales) -> list[Scales]:
+        """Guesses at the stored scales from which these differ only by small errors."""
+        return [scales]
 
     def fit(self, grid: Grid, groups: Tensor) -> Scales:
         """The best scales for [channels, groups, inputs] values. Each part is [channels, groups, 1]."""

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_FLOAT16_MAX = 65504.0
+FLOAT16_MAX = 65504.0
 _EXPONENT_MASK = 0x7F800000
 
 
 def nearest_float16(values: Tensor) -> Tensor:
     """The nearest finite float16 numbers, as float32."""
-    values = values.float().clamp(-_FLOAT16_MAX, _FLOAT16_MAX)
+    values = values.float().clamp(-FLOAT16_MAX, FLOAT16_MAX)
     step = _float16_step(values)
     return (values / step).round_().mul_(step)
 
@@ -58,7 +58,7 @@ class Multiples:
         blocks = blocks if self.signed else blocks.clamp_min(0)
         peak = blocks.abs().amax(1, keepdim=True)
         unit = nearest_float16(peak / reach)
-        unit = torch.where(unit * reach < peak, unit + _float16_step(unit), unit).clamp_max(_FLOAT16_MAX)
+        unit = torch.where(unit * reach < peak, unit + _float16_step(unit), unit).clamp_max(FLOAT16_MAX)
         sizes = (blocks.abs() / unit.clamp_min(2.0**-24)).round()
         # The peak is rounded up. Were it to shrink, a smaller unit might reach it, and splitting again would differ.
         sizes = sizes + ((blocks.abs() == peak) & (sizes * unit < peak))
@@ -93,6 +93,12 @@ class Multiples:
         new = ((sizes.clamp_min(1) if keep_nonzero else sizes) * ratios.sign()).clamp(*self.bounds)
         peak = old.abs().argmax(1, keepdim=True)
         return (unit * new.scatter(1, peak, old.gather(1, peak))).view(values.shape)
+
+    def original(self, values: Tensor) -> Tensor:
+        """Round values that are multiples up to small errors. `split` would take a larger unit for the least excess."""
+        reach, blocks = max(map(abs, self.bounds)), values.reshape(-1, self.count)
+        largest = nearest_float16(blocks.abs().amax(1, keepdim=True) / reach) * reach
+        return self.nearest(blocks.clamp(-largest, largest), None, 1.0).view(values.shape)
 
     def neighbours(self, values: Tensor) -> list[Tensor]:
         """The values, then those a unit below and above. A block's largest stays, since it determines the unit."""

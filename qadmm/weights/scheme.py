@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 from qadmm.errors import QadmmError
 from qadmm.grids import Grid, Scales, grid_from_json
@@ -65,8 +66,20 @@ class Scheme:
         low, high = self.code_range(codes)
         return self.grid.decode(torch.arange(low, high + 1, device="cpu")).tolist()
 
+    def check_range(self, values: Tensor, name: str = "A weight") -> None:
+        """Refuse values that the scale format would clip. For a format with a limit, this waits for the device."""
+        limit = self.scale_format.largest_value
+        if math.isinf(limit) or is_fake(values) or values.is_meta or not values.numel():
+            return
+        if (peak := max(abs(float(end)) for end in values.detach().aminmax())) > limit:
+            raise QadmmError(
+                f"{name} has a value of size {peak:.3g}, but the float16 scales of {self.grid.name} reach only "
+                f"{limit:.3g}. Keep it float, or give it an integer grid such as int8, whose scales are float32."
+            )
+
     def fit(self, matrix: Tensor) -> Scales:
         """The [channels, groups] scales under which rounding changes the matrix least."""
+        self.check_range(matrix)
         layout, scale_format = self.layout, self.scale_format
         if layout.group_size == "tensor":
             pieces = [[matrix.reshape(1, 1, -1)]]

@@ -5,9 +5,9 @@ import torch
 from torch import nn
 
 import qadmm
-from qadmm.calibration.problem import first_scales
 from qadmm.grids import as_grid
 from qadmm.weights import Layout, Scheme
+from qadmm.weights.fitting import first_scales
 from qadmm.weights.recovery import recover
 from tests.deployment import error
 
@@ -45,7 +45,8 @@ def test_the_signs_are_nearly_the_best_of_both(grid):
 
 
 @pytest.mark.parametrize(
-    ("grid", "group_size"), [("int3", None), ("int4", "tensor"), ("int4-zp", 16), ("int8", 16), ("ternary", 16)]
+    ("grid", "group_size"),
+    [("int3", None), ("int4", "tensor"), ("int4-zp", 16), ("int4-pos", 16), ("int8", 16), ("ternary", 16)],
 )
 def test_other_schemes_keep_positive_scales(grid, group_size):
     weights = qadmm.calibrate(network(), batches(), grid, group_size=group_size, progress=False)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from qadmm.calibration.plan.sensitivity import Sensitivity
-from qadmm.calibration.problem import first_scales
+from qadmm.grids import Scales
 from qadmm.model import Target
+from qadmm.weights.fitting import first_scales, search_ratios
 
 _SAMPLED_ENTRIES, _LEAST_ROWS = 1 << 15, 32
 _FULL_GAIN_BITS = 4.0
-_SCALE_RATIOS = 1.0, 1.12, 1.4
+_SCALE_RATIOS = 1.12, 1.4
 
 
 def predicted_costs(candidates: Sequence[Target], sensitivity: Sensitivity) -> list[float]:
@@ -28,12 +29,13 @@ def _cost(target: Target, rows: Tensor, sensitivity: Sensitivity) -> float:
     scheme, fitted = target.scheme, first_scales(target.scheme, rows)
     # Making up for an error pushes other entries outward, and a grid with few levels soon clips them.
     gain = min(1.0, 0.5 + 0.5 * target.grid.code_bits / _FULL_GAIN_BITS)
-    by_group = []
-    for ratio in _SCALE_RATIOS if target.grid.scaled else (1.0,):
-        scales = scheme.scale_format.nearest(replace(fitted, scale=fitted.scale * ratio))
+
+    def errors(scales: Scales) -> Tensor:
+        scales = scheme.scale_format.nearest(scales)
         error = scheme.decode(scheme.encode(rows, scales), scales).sub_(rows)
-        by_group.append(scheme.layout.sum_groups(sensitivity.distances(error, gain)))
-    return float(torch.stack(by_group).amin(0).sum())
+        return scheme.layout.sum_groups(sensitivity.distances(error, gain))
+
+    return float(search_ratios(fitted, _SCALE_RATIOS if target.grid.scaled else (), errors)[1].sum())
 
 
 def _sampled_rows(matrix: Tensor, sensitivity: Sensitivity) -> tuple[Tensor, Sensitivity]:
