@@ -1,4 +1,4 @@
-"""Binary, ternary and low-bit PyTorch weights by ADMM.
+"""Quantization-aware training and post-training quantization of PyTorch models by ADMM.
 
 Names are imported when they are first used, so that `qadmm --help` does not wait for torch. A public name has a line
 under TYPE_CHECKING, for type checkers and editors, and one in `_HOMES`.
@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING
 
 from qadmm import importing
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from qadmm import admm as admm
     from qadmm import solvers as solvers
     from qadmm.calibration import calibrate as calibrate
+    from qadmm.calibration.plan import Plan as Plan
     from qadmm.calibration.plan import plan as plan
     from qadmm.errors import QadmmError as QadmmError
     from qadmm.formats.compressed_tensors import export_compressed_tensors as export_compressed_tensors
@@ -26,7 +29,9 @@ if TYPE_CHECKING:
     from qadmm.runtime.saving import save as save
     from qadmm.training.consensus import ConsensusQuantizer as ConsensusQuantizer
     from qadmm.training.distill import distill as distill
+    from qadmm.training.options import ProximalConstants as ProximalConstants
     from qadmm.training.quantizer import ADMMQuantizer as ADMMQuantizer
+    from qadmm.weights import ModelWeights as ModelWeights
     from qadmm.weights import QuantizedWeight as QuantizedWeight
 
 _HOMES = {
@@ -35,6 +40,9 @@ _HOMES = {
     "ConsensusQuantizer": "qadmm.training.consensus",
     "Inputs": "qadmm.model",
     "Lattice": "qadmm.grids",
+    "ModelWeights": "qadmm.weights",
+    "Plan": "qadmm.calibration.plan",
+    "ProximalConstants": "qadmm.training.options",
     "QadmmError": "qadmm.errors",
     "QuantizedWeight": "qadmm.weights",
     "calibrate": "qadmm.calibration",

@@ -2,12 +2,18 @@
 
 import difflib
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
 
 _INNER_PACKAGES = "qadmm", "torch", "contextlib"
+_NO_MEMORY = re.compile(
+    r"can't allocate memory|cannot allocate memory|not enough memory|out of memory|bad_alloc|can't start new thread"
+    r"|_STATUS_ALLOC_FAILED",
+    re.IGNORECASE,
+)
 
 
 class QadmmError(ValueError):
@@ -32,6 +38,13 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     items = list(names)
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an allocation failed, on any device. On a CPU, torch raises a plain RuntimeError for that."""
+    if isinstance(error, RuntimeError | OSError):
+        return type(error).__name__ == "OutOfMemoryError" or _NO_MEMORY.search(str(error)) is not None
+    return isinstance(error, MemoryError)
 
 
 def warn_user(message: str) -> None:

@@ -1,11 +1,12 @@
 """Quantizes a trained model from a few batches, with no labels and no training."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 from tqdm.auto import tqdm
 
 from qadmm.activations import ActivationSpec, Places, installed, restoring
@@ -16,13 +17,15 @@ from qadmm.calibration.capture.forwards import Caller, Forward, watchable
 from qadmm.calibration.capture.offloading import offloaded
 from qadmm.calibration.capture.variants import Inventory
 from qadmm.calibration.checking import worse_than_rounding
+from qadmm.calibration.checkpoint import SolvedWeights, checksum
 from qadmm.calibration.installing import install as install_variant
 from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
 from qadmm.calibration.results import Results
 from qadmm.calibration.sweep import Sweep
 from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, warn_user
-from qadmm.model import GridSpec, Target, check_finite, model_weights, pruned_entries, select
+from qadmm.files import PathLike
+from qadmm.model import GridSpec, Inputs, Target, check_finite, model_weights, named_tensors, pruned_entries, select
 from qadmm.model.batches import each_batch, read_batch, refresh_batch_norm
 from qadmm.model.naming import unwrapped
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
@@ -40,9 +43,11 @@ def calibrate(
     quick: bool = False,
     keep_zeros: bool | None = None,
     batch_norm: BatchNormMode = "correct",
+    round_only: Collection[str] = (),
+    checkpoint: PathLike | SolvedWeights | None = None,
     progress: bool = True,
 ) -> ModelWeights:
-    """Put a trained model's weights on a grid so that its output stays close to the float model's.
+    """Post-training quantization: put a model's weights on a grid so that its output stays close to the float model's.
 
     Layers are solved in the order in which they run, each from the inputs that the quantized layers before it give.
     Their biases and the BatchNorm statistics are adjusted to match. If the result is worse on the batches than plain
@@ -62,13 +67,18 @@ def calibrate(
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
         batch_norm: "correct" moves the running statistics only by what quantization changes. "reestimate" replaces
             them with those of the batches, for data that differ from the model's training data.
+        round_only: Names of weights that get round-to-nearest in place of a solve, which saves time on an 8-bit
+            embedding table. The layers after them make up for their error.
+        checkpoint: A folder that receives each weight as soon as it is solved. The same call on the same float model
+            resumes from it, and gives the result of an unbroken run.
         progress: Whether to show a progress bar.
 
     Returns:
         The codes and scales of each quantized parameter, by name. Printed, it says what was calibrated.
 
     Raises:
-        QadmmError: If there are no batches, a batch does not fit the model, or a weight or an activation is not finite.
+        QadmmError: If there are no batches, a batch does not fit the model, a weight or an activation is not finite, or
+            `checkpoint` belongs to another run.
 
     Example:
         >>> import torch, qadmm
@@ -78,10 +88,19 @@ def calibrate(
         [-1, 0, 1]
     """
     refuse_sharded(model, "calibrate")
-    options: dict[str, Any] = {"quick": quick, "keep_zeros": keep_zeros, "batch_norm": batch_norm, "progress": progress}
     targets = select(model, grid, group_size)
-    places = Places.of(model, targets, activations)
-    return calibrate_places(model, batches, targets, places, refit_floats=True, **options)
+    return calibrate_places(
+        model,
+        batches,
+        targets,
+        Places.of(model, targets, activations),
+        quick=quick,
+        keep_zeros=keep_zeros,
+        batch_norm=batch_norm,
+        round_only=round_only,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
 
 
 def calibrate_places(
@@ -90,30 +109,52 @@ def calibrate_places(
     targets: Sequence[Target],
     places: Places,
     junctions: bool = True,
-    **options: Any,
+    *,
+    quick: bool = False,
+    keep_zeros: bool | None = None,
+    batch_norm: BatchNormMode = "correct",
+    round_only: Collection[str] = (),
+    checkpoint: PathLike | SolvedWeights | None = None,
+    progress: bool = True,
+    refit_floats: bool = True,
 ) -> ModelWeights:
-    """`calibrate_targets` with the same options, after fitting the ranges of the activations and installing them.
+    """`calibrate` for weights and layer inputs that are already selected.
 
     Without `junctions`, the tensors between int8 convolutions get no ranges.
     """
     inner = unwrapped(model)
+    inputs = [read_batch(inner, batch) for batch in each_batch(batches, "calibrate")]
+    if checkpoint is not None and not isinstance(checkpoint, SolvedWeights):
+        checkpoint = SolvedWeights(checkpoint)
+        settings = {"settings": [quick, keep_zeros, batch_norm, sorted(round_only)], "activations": places.describe()}
+        checkpoint.claim(_identity(inner, inputs, targets) | settings)
+
+    def finish() -> None:
+        if junctions and has_junctions(inner, {name: limits.grid for name, limits in installed(inner).items()}):
+            add_junctions(inner, fit_junctions(inner, inputs), check=inputs[0])
+
     with restoring(inner, only_on_error=True):
         install_ranges(inner, {}, places.layers)
-        if not places.grids:
-            return calibrate_targets(model, batches, targets, **options)
-        inputs = [read_batch(inner, batch) for batch in each_batch(batches, "calibrate")]
-        weighs = not options.get("quick") and not offloaded(inner)
-        ranges = fit_inputs(inner, inputs, places.grids, weighs=weighs)
-        warn_of_missing(places.grids.keys() - ranges.keys())
-        install_ranges(inner, ranges, places.layers)
-
-        def finish() -> None:
-            if junctions and has_junctions(inner, {name: limits.grid for name, limits in installed(inner).items()}):
-                add_junctions(inner, fit_junctions(inner, inputs), check=inputs[0])
-
-        # An offloaded model has new parameters after each ordinary call.
-        targets = [replace(target, parameter=getattr(*target.owners[0])) for target in places.narrow(targets)]
-        weights = calibrate_targets(model, inputs, targets, afterwards=finish, **options)
+        if places.grids:
+            ranges = fit_inputs(inner, inputs, places.grids, weighs=not quick and not offloaded(inner))
+            warn_of_missing(places.grids.keys() - ranges.keys())
+            install_ranges(inner, ranges, places.layers)
+            # An offloaded model has new parameters after each ordinary call.
+            targets = [replace(target, parameter=getattr(*target.owners[0])) for target in places.narrow(targets)]
+        weights = calibrate_targets(
+            model,
+            inputs,
+            targets,
+            quick=quick,
+            keep_zeros=keep_zeros,
+            batch_norm=batch_norm,
+            round_only=round_only,
+            progress=progress,
+            refit_floats=refit_floats,
+            solved=None if checkpoint is None else checkpoint.solved(),
+            on_solved=None if checkpoint is None else checkpoint.add,
+            afterwards=finish if places.grids else None,
+        )
     weights.update(places.widen(weights))
     return weights
 
@@ -126,6 +167,7 @@ def calibrate_targets(
     quick: bool = False,
     keep_zeros: bool | None = None,
     batch_norm: BatchNormMode | None = "correct",
+    round_only: Collection[str] = (),
     progress: bool = True,
     refit_floats: bool = False,
     install: bool = True,
@@ -137,7 +179,7 @@ def calibrate_targets(
     """`calibrate` for weights that are already selected.
 
     Args:
-        model, batches, quick, keep_zeros, progress: As for `calibrate`.
+        model, batches, quick, keep_zeros, round_only, progress: As for `calibrate`.
         targets: From `select`.
         batch_norm: As for `calibrate`, or None to keep the statistics.
         refit_floats: Whether biases and weight_norm's gains are adjusted. No other parameter but the targets changes.
@@ -156,12 +198,16 @@ def calibrate_targets(
     """
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
-    inventory, solved = Inventory(model, targets), solved or {}
+    inventory, solved = Inventory(model, targets), dict(solved or {})
     check_finite((target.name, inventory.load(target.parameter)) for target in targets)
     _check_solved(solved, inventory)
+    if isinstance(round_only, str) or not inventory.named.keys() >= set(round_only):
+        raise QadmmError(f"`round_only` must list weights that are quantized, such as {listed(inventory.named, 2)}.")
     zeros = pruned_entries(targets, keep_zeros, lambda target: inventory.load(target.parameter))
+    solved |= {name: Results(inventory, zeros).nearest(inventory.named[name]) for name in round_only}
     caller = Caller(model, inventory.device(targets[0].parameter))
     inputs = [read_batch(model, batch) for batch in each_batch(batches, "calibrate")]
+    names = {name: id(tensor) for name, tensor in named_tensors(model).items()}
     method = method or (QUICK if quick else Method())
 
     def on_finished(name: str, weight: QuantizedWeight) -> None:
@@ -193,7 +239,19 @@ def calibrate_targets(
 
         install_variant(results.variant, finish)
     weights = {one.name: results.weights[one.name] for one in targets}
-    return model_weights(model, weights, rounded=results.rounded, activations=installed(model))
+    found = model_weights(model, weights, rounded={*results.rounded, *round_only}, activations=installed(model))
+    found.floats = {name: results.floats[key].cpu() for name, key in names.items() if key in results.floats}
+    return found
+
+
+def _identity(model: nn.Module, inputs: Sequence[Inputs], targets: Sequence[Target]) -> dict[str, Any]:
+    """What a checkpoint depends on besides the settings."""
+    leaves = tree_leaves([(one.args, one.kwargs) for one in inputs])
+    return {
+        "float model": checksum(map(Inventory(model, targets).load, model.parameters())),
+        "batches": checksum(leaf for leaf in leaves if isinstance(leaf, Tensor)),
+        "grid": [[target.name, target.scheme.to_json()] for target in targets],
+    }
 
 
 def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -> None:

@@ -22,7 +22,8 @@ class Results:
         self.weights: dict[str, QuantizedWeight] = {}
         self.rounded: set[str] = set()
         """The weights of which no part was calibrated."""
-        self._floats: dict[int, Tensor] = {}
+        self.floats: dict[int, Tensor] = {}
+        """The new values of float tensors, by their id."""
         self._parts: dict[str, dict[Part, Solution]] = {}
         self._calibrated: set[str] = set()
         self._shared: dict[str, Scales] = {}
@@ -74,11 +75,11 @@ class Results:
         return results
 
     def set_float(self, tensor: Tensor, values: Tensor) -> None:
-        self._floats[id(tensor)] = values = values.to(tensor.dtype)
+        self.floats[id(tensor)] = values = values.to(tensor.dtype)
         self.variant.replace(tensor, lambda: values)
 
     def add_to_float(self, origin: Origin, shift: Tensor) -> None:
-        values = self._floats.get(id(origin.tensor), self.inventory.load(origin.tensor)).clone()
+        values = self.floats.get(id(origin.tensor), self.inventory.load(origin.tensor)).clone()
         origin.evaluate(values).add_(shift.to(values))
         self.set_float(origin.tensor, values)
 

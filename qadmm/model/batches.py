@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.overrides import TorchFunctionMode
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, is_out_of_memory
 from qadmm.model.inputs import Inputs, as_inputs, explain, warn_of_dropped_inputs
 from qadmm.model.selection import check_finite
 
@@ -57,9 +57,9 @@ def explaining(model: nn.Module, inputs: Inputs, index: int | None = None) -> It
     """Turn what the model raises in the block into a QadmmError. A lack of memory is not the fault of the form."""
     try:
         yield
-    except (QadmmError, torch.OutOfMemoryError, MemoryError, Warning):
-        raise
     except Exception as error:
+        if isinstance(error, QadmmError | Warning) or is_out_of_memory(error):
+            raise
         raise explain(model, inputs, index, error) from error
 
 

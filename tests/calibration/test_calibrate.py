@@ -1,5 +1,6 @@
 import copy
 import threading
+from functools import partial
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import qadmm
-from qadmm.calibration import calibrate, calibrate_targets
+from qadmm.calibration import SolvedWeights, calibrate, calibrate_targets
 from qadmm.calibration.layer import Solution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
@@ -213,29 +214,48 @@ def test_a_result_worse_than_rounding_is_reported_and_dropped():
 
 
 @pytest.mark.parametrize("finished", [1, 3])
-def test_a_broken_run_resumes_to_the_same_result(finished):
+def test_a_broken_run_resumes_to_the_same_result(finished, tmp_path, monkeypatch):
     def build():
         torch.manual_seed(1)
         layer = nn.TransformerEncoderLayer(16, 2, 24, batch_first=True)
         return nn.Sequential(nn.Embedding(30, 16), layer, nn.Flatten(0, 1), nn.BatchNorm1d(16), nn.Linear(16, 8))
 
-    def run(model, **options):
-        return calibrate_targets(model, batches, select(model, "int3"), refit_floats=True, progress=False, **options)
-
-    def keep(name, weight):
-        solved[name] = weight
-        if len(solved) == finished:
+    def add(self, name, weight):
+        real_add(self, name, weight)
+        added.append(name)
+        if len(added) == finished:
             raise KeyboardInterrupt
 
-    batches, solved, later, whole, resumed = list(torch.randint(30, (2, 8, 12))), {}, [], build(), build()
-    expected = run(whole)
+    batches, added, whole, resumed = list(torch.randint(30, (2, 8, 12))), [], build(), build()
+    run, real_add = partial(calibrate, grid="int3", checkpoint=tmp_path, progress=False), SolvedWeights.add
+    expected = run(whole, batches, checkpoint=None)
+    monkeypatch.setattr(SolvedWeights, "add", add)
     with pytest.raises(KeyboardInterrupt):
-        run(resumed, on_solved=keep)
-    assert same_codes(run(resumed, solved=solved, on_solved=lambda name, _: later.append(name)), expected)
-    assert [*solved, *later] == list(expected)
+        run(resumed, batches)
+    assert same_codes(run(resumed, batches), expected)
+    assert added == list(expected)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
-    with pytest.raises(qadmm.QadmmError, match="another model or grid"):
-        calibrate_targets(whole, batches, select(whole, "int4"), solved=solved, progress=False)
+    for model, given, options, cause in [
+        (whole, batches, {}, "its float model"),
+        (build(), batches[:1], {}, "its batches"),
+        (build(), batches, {"grid": "int4"}, "its grid"),
+        (build(), batches, {"quick": True}, "its settings"),
+        (build(), batches, {"grid": "int4", "checkpoint": SolvedWeights(tmp_path)}, "another model or grid"),
+    ]:
+        with pytest.raises(qadmm.QadmmError, match=cause):
+            run(model, given, **options)
+
+
+def test_round_only_rounds_and_the_result_lists_the_floats_that_changed():
+    model, batches = mlp(), [correlated(300, 24) + 1]
+    before, plain = copy.deepcopy(model), rounded_copy(model, "int3")
+    with pytest.raises(qadmm.QadmmError, match="round_only"):
+        calibrate(model, batches, "int3", round_only=["0.bias"], progress=False)
+    weights = calibrate(model, batches, "int3", round_only=["0.weight"], progress=False)
+    assert weights.rounded == ("0.weight",)
+    assert torch.equal(model[0].weight, plain[0].weight) and not torch.equal(model[2].weight, plain[2].weight)
+    before.load_state_dict({name: one.dequantize() for name, one in weights.items()} | weights.floats)
+    torch.testing.assert_close(before.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("grid", ["ternary", "int3-zp"])
