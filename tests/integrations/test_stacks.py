@@ -4,6 +4,7 @@ import copy
 import io
 import os
 from functools import partial
+from importlib import import_module
 from types import SimpleNamespace
 
 import pytest
@@ -23,9 +24,8 @@ from tests.pretrained import language_model
 lightning = pytest.importorskip("lightning")
 transformers = pytest.importorskip("transformers")
 accelerate = pytest.importorskip("accelerate")
-lightning_callback = pytest.importorskip("qadmm.integrations.lightning").QuantizerCallback
-trainer_callback = pytest.importorskip("qadmm.integrations.transformers").QuantizerCallback
-pytest.importorskip("transformers.trainer")
+lightning_callback = import_module("qadmm.integrations.lightning").QuantizerCallback
+trainer_callback = import_module("qadmm.integrations.transformers").QuantizerCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STEPS = 12

@@ -1,4 +1,5 @@
 import functools
+import importlib
 import logging
 
 import pytest
@@ -12,7 +13,8 @@ def path(tmp_path):
 @pytest.fixture(autouse=True, scope="module")
 def _one_registry():
     """torch builds the same table of operators for each export, which takes a third of the time."""
-    registry = pytest.importorskip("torch.onnx._internal.exporter._registration").ONNXRegistry
+    pytest.importorskip("onnxscript")
+    registry = importlib.import_module("torch.onnx._internal.exporter._registration").ONNXRegistry
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(registry, "from_torchlib", staticmethod(functools.cache(registry.from_torchlib)))
         yield
