@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qadmm.training.layer import Layer
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.projection import squared_norms
 from qadmm.training.stack import Stack
 
@@ -31,7 +31,7 @@ class Diagnostics:
     layers: Mapping[str, "Diagnostics"] = field(default_factory=dict, repr=False)
 
 
-def diagnose(stacks: Sequence[Stack[Any]], method: Method[Any], step: int) -> Diagnostics:
+def diagnose(stacks: Sequence[Stack[Any]], method: TrainingMethod[Any], step: int) -> Diagnostics:
     figures = sorted((row for stack in stacks for row in _measure(stack, method, step)), key=lambda row: row[0].index)
     reports = {layer.name: _from_sums(sums, penalty, {}) for layer, sums, penalty in figures}
     penalties = {penalty for _, _, penalty in figures}
@@ -39,7 +39,9 @@ def diagnose(stacks: Sequence[Stack[Any]], method: Method[Any], step: int) -> Di
     return _from_sums(totals, penalties.pop() if len(penalties) == 1 else None, reports)
 
 
-def _measure(stack: Stack[Any], method: Method[Any], step: int) -> Iterator[tuple[Layer, list[float], float | None]]:
+def _measure(
+    stack: Stack[Any], method: TrainingMethod[Any], step: int
+) -> Iterator[tuple[Layer, list[float], float | None]]:
     """Each layer, with the arguments of `_from_sums`."""
     norms = []
     for piece in stack.pieces:

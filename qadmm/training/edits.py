@@ -3,7 +3,7 @@
 from typing import Any
 
 from qadmm.distributed import whole
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.latent import LatentMethod
 from qadmm.training.results import FEW_EDITS, as_list, count_off_y, results
 from qadmm.training.stack import Stack
@@ -12,7 +12,7 @@ from qadmm.training.state import Extent
 from qadmm.weights.recovery import recover
 
 
-def take_up_edits(method: Method[Any], stack: Stack[Any], step: int) -> None:
+def take_up_edits(method: TrainingMethod[Any], stack: Stack[Any], step: int) -> None:
     """Frozen weights are rounded. Others need no care where the parameter is x itself. This waits for the device."""
     stack.is_placed = False
     if not stack.trained and any(as_list(count_off_y(stack))):

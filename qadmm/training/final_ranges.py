@@ -17,7 +17,7 @@ _MOST_BATCHES = 8  # to fit ranges to
 
 def finish_activations(run: TrainingRun, batches: Iterable[Any] | None, warn: bool) -> None:
     """Fix the ranges, refresh BatchNorm for them, and fit the junctions. Only `batches` make processes communicate."""
-    model, learned, groups = run.model, run.ranges, run.peers()
+    model, learned, groups = run.model, run.ranges, run.process_groups()
     places, rest = learned.places, None if batches is None else each_batch(batches, "refresh BatchNorm")
     ranges = learned.current(only_shared=bool(groups))
     missing = {name: grid for name, grid in places.grids.items() if name not in ranges}
@@ -40,7 +40,7 @@ def finish_activations(run: TrainingRun, batches: Iterable[Any] | None, warn: bo
 
 
 def _junctions(run: TrainingRun, batches: list[Any]) -> dict[str, ActivationRange]:
-    learned, groups = run.ranges, run.peers()
+    learned, groups = run.ranges, run.process_groups()
     if batches:
         return agreed(fitting.fit_junctions(run.model, _read(run, batches)), groups, run.device)
     if learned.first_junctions and not run.steps:

@@ -1,6 +1,6 @@
 """The optimizer that users wrap their own in."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -9,16 +9,19 @@ from torch import nn
 from torch.optim import Optimizer
 
 from qadmm.activations import ActivationSpec, restoring
+from qadmm.distributed import world_size
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
 from qadmm.training import base_optimizer
-from qadmm.training.checkpoint.keeper import Keeper
+from qadmm.training.checkpoint.checkpointer import Checkpointer
 from qadmm.training.checkpoint.template import is_probing_step
 from qadmm.training.diagnostics import Diagnostics, diagnose
+from qadmm.training.methods import MethodFactory, make_method
 from qadmm.training.options import Options, Penalty, ProximalConstants
 from qadmm.training.run import TrainingRun
+from qadmm.training.start import adopt
 from qadmm.training.swap import Swap
-from qadmm.weights import GroupSize, ModelWeights
+from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
 
 
 def _shared(name: str) -> Any:
@@ -42,6 +45,8 @@ class ADMMQuantizer(Optimizer):
         activations: A grid for the inputs of the quantized layers, or a mapping, as for `calibrate`. Hooks round
             them from now on, and `step` learns their ranges.
         calibration: Batches. Training then starts from the layer-wise solution, and the weights change at once.
+        start: Finished weights to begin at, as `calibrate` returns them, with None as `grid`. The model may hold them
+            already, or still its float weights.
         method: "proximal", or from Huang et al. "admm-q", "admm-r", "admm-s", "pgd", "gd-proj" or "binary-connect".
         penalty: ρ. A number, a function of the run's progress from 0 to 1, or the name of a rule that adapts it for
             each layer: "he", "wohlberg" or "spectral".
@@ -57,6 +62,7 @@ class ADMMQuantizer(Optimizer):
         seed: Seeds ADMM-R.
         synchronize: Whether the processes of an initialised torch.distributed job all train this one model. If so,
             all must construct the optimizer, and they compare settings and share rank 0's calibration.
+        group: The process group that `synchronize` means. The default is the whole job.
         fused: Compile the default method's step with torch.compile. Without a compiler, this warns and runs eagerly.
         compact_state: Keep the default method's dual in 4 bits, so that its state takes 5.5 bytes a weight, not 9.
         keep_zeros: Whether weights that are exactly zero stay so. The default keeps them in layers that are pruned.
@@ -82,17 +88,20 @@ class ADMMQuantizer(Optimizer):
         [-1, 1]
     """
 
+    _new_run: Callable[..., TrainingRun] = TrainingRun
+
     def __init__(
         self,
         model: nn.Module,
         optimizer: Optimizer,
-        grid: GridSpec,
+        grid: GridSpec | None,
         total_steps: int,
         *,
         group_size: GroupSize = None,
         activations: ActivationSpec = None,
         calibration: Iterable[Any] | None = None,
-        method: str | ProximalConstants = "proximal",
+        start: Mapping[str, QuantizedWeight] | None = None,
+        method: str | ProximalConstants | MethodFactory = "proximal",
         penalty: Penalty | None = None,
         dual_step: float | None = None,
         relaxation: float | None = None,
@@ -103,14 +112,19 @@ class ADMMQuantizer(Optimizer):
         soft_weight: float | None = None,
         seed: int = 0,
         synchronize: bool = True,
+        group: Any = None,
         fused: bool = False,
         compact_state: bool = False,
         keep_zeros: bool | None = None,
     ) -> None:
-        self._wrap(optimizer)
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ADMMQuantizer):
+            raise QadmmError(f"The second argument must be a plain torch optimizer, not {type(optimizer).__name__}.")
+        base_optimizer.refuse_unsuitable(optimizer)
+        self.base_optimizer = optimizer
+        super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
         constants = method if isinstance(method, ProximalConstants) else None
         options = Options(
-            "proximal" if isinstance(method, ProximalConstants) else method,
+            method if isinstance(method, str) or not (constants or callable(method)) else "proximal",
             total_steps,
             penalty=penalty,
             dual_step=dual_step,
@@ -126,7 +140,13 @@ class ADMMQuantizer(Optimizer):
             keep_zeros=keep_zeros,
             constants=constants or ProximalConstants(),
         )
-        self._begin(TrainingRun(model, optimizer, grid, group_size, options, activations), calibration, synchronize)
+        if start is not None:
+            grid, activations = adopt(model, start, activations, beside=(grid, group_size, calibration))
+        elif grid is None:
+            raise QadmmError("Give a grid, or finished weights as `start`.")
+        groups = [group] if synchronize and world_size() > 1 else []
+        made = (method if callable(method) else make_method)(options)
+        self._begin(self._new_run(model, optimizer, grid, group_size, made, groups, activations), calibration, start)
 
     # The base optimizer replaces these objects when it loads a state_dict, so they are looked up at each use.
     param_groups = _shared("param_groups")
@@ -145,7 +165,7 @@ class ADMMQuantizer(Optimizer):
         """
         base = self.base_optimizer
         if closure is None and is_probing_step(base):
-            return self._keeper.answer_probe()
+            return self._checkpointer.answer_probing_step()
         if base_optimizer.drives_closure(base):
             if closure is None:
                 raise QadmmError(f"{type(base).__name__} needs a closure: call step(closure).")
@@ -217,7 +237,7 @@ class ADMMQuantizer(Optimizer):
         """The base optimizer's state_dict with the ADMM state merged in. Save the model's beside it."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        packed = self._keeper.state_dict()
+        packed = self._checkpointer.state_dict()
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed
         return packed
@@ -231,12 +251,17 @@ class ADMMQuantizer(Optimizer):
         """
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        self._keeper.load_state_dict(state_dict)
+        self._checkpointer.load_state_dict(state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"base_optimizer": self.base_optimizer, "_run": self._run, "_swap": self._swap, "_keeper": self._keeper}
+        return {
+            "base_optimizer": self.base_optimizer,
+            "_run": self._run,
+            "_swap": self._swap,
+            "_checkpointer": self._checkpointer,
+        }
 
     def __repr__(self) -> str:
         run = self._run
@@ -245,32 +270,26 @@ class ADMMQuantizer(Optimizer):
             f"step {run.steps} of {run.options.total_steps}) around {self.base_optimizer!r}"
         )
 
-    def _wrap(self, optimizer: Optimizer) -> None:
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ADMMQuantizer):
-            raise QadmmError(f"The second argument must be a plain torch optimizer, not {type(optimizer).__name__}.")
-        base_optimizer.refuse_unsuitable(optimizer)
-        self.base_optimizer = optimizer
-        super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
-
     @torch.no_grad()
-    def _begin(self, run: TrainingRun, calibration: Iterable[Any] | None, synchronize: bool) -> None:
+    def _begin(
+        self, run: TrainingRun, calibration: Iterable[Any] | None, start: Mapping[str, QuantizedWeight] | None
+    ) -> None:
         # All that changes lives in these three, because Lightning's proxy would keep attribute writes to itself.
         self._run, self._swap = run, Swap(run)
-        self._keeper = Keeper(run, self._swap)
+        self._checkpointer = Checkpointer(run, self._swap)
         self._swap.check_finite({layer: [] for layer in run.layers})
-        run.connect(calibration is not None, synchronize)
         with ExitStack() as stack:
             stack.enter_context(restoring(run.model, only_on_error=True))
-            if calibration is not None or run.method.starts_on_grid:
+            if calibration is not None or start is not None or run.method.starts_on_grid:
                 stack.enter_context(self._swap.restoring(only_on_error=True, also=run.model.parameters()))
             if calibration is not None:
-                stack.enter_context(self._keeper.noting_refits())
-            run.begin(calibration)
+                stack.enter_context(self._checkpointer.noting_refits())
+            run.begin(calibration, start)
 
     def _advance(self, closure: Callable[[], Any] | None) -> Any:
         if self._swap.held:
             raise QadmmError("step() was called inside quantized(), where the model holds the discrete weights.")
-        self._keeper.before_step()
+        self._checkpointer.before_step()
         self._swap.cancel_pending()
         loss = self._step_run(closure)
         if self._run.steps == 1:

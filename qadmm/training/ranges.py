@@ -25,7 +25,7 @@ from qadmm.weights.ranges import ActivationRange
 RATE, MOST_RATE = 0.5, 0.05
 """A step changes a 2-bit scale by at most about RATE / √total_steps of itself. Finer grids have noisier gradients."""
 _BETAS = 0.9, 0.99
-_MEETINGS = 32
+_SHARING_INTERVAL = 32
 
 
 class LearnedRanges:
@@ -107,7 +107,7 @@ class LearnedRanges:
             if name not in self.zero_points and (limits := self.first_range(name, x)):
                 self.start_at({name: limits})
         # Sharing waits for the device, and a layer that is never used would keep it going at every step.
-        is_due = not step or step + 1 == self._total_steps or not (step + 1) % _MEETINGS
+        is_due = not step or step + 1 == self._total_steps or not (step + 1) % _SHARING_INTERVAL
         if groups and is_due and len(self._shared) < len(self._rows):
             self.share(groups)
         gradient = torch.zeros_like(self.scales) if self.scales.grad is None else self.scales.grad * self.scales

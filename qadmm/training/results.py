@@ -6,7 +6,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from qadmm.distributed import whole
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.latent import LatentMethod
 from qadmm.training.stack import Stack
 from qadmm.training.start import rounded
@@ -26,7 +26,7 @@ class Result(NamedTuple):
     """Whether rounding has changed those other values notably."""
 
 
-def results(method: Method[Any], stack: Stack[Any], step: int) -> list[Result]:
+def results(method: TrainingMethod[Any], stack: Stack[Any], step: int) -> list[Result]:
     """One for each layer. Under FSDP2 all processes must call this."""
     if isinstance(method, LatentMethod):
         edits = as_list(method.count_edits(stack, step)[0])

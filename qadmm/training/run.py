@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,14 +9,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qadmm.activations import ActivationSpec, Places, installed
-from qadmm.distributed import Groups, agree, mesh_groups, replicas, reshard, share_from_first, whole, world_size
+from qadmm.distributed import Groups, agree, mesh_groups, replicas, reshard, share_from_first, whole
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec, Target, pruned_entries, select
 from qadmm.model.batches import batch_norms
 from qadmm.training import base_optimizer, start
 from qadmm.training.edits import take_up_edits
 from qadmm.training.layer import Layer, follow, make_layers
-from qadmm.training.methods import make_method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.options import Options
 from qadmm.training.ranges import LearnedRanges, agreed
 from qadmm.training.results import Result, results
@@ -25,6 +24,36 @@ from qadmm.training.stack import Stack, make_stacks
 from qadmm.training.state import State
 from qadmm.weights import GroupSize, QuantizedWeight
 from qadmm.weights.ranges import ActivationRange, is_junction
+
+Penalize = Callable[[int | None], Tensor | None]
+"""Adds terms to the gradients. The argument and the result are those of `TrainingMethod.adjust_gradients`."""
+
+
+class RankState:
+    """What a process holds of its own, beside the layers' state. Only consensus training has any."""
+
+    def float_parameters(self, layers: Sequence[Layer]) -> list[Tensor]:
+        """The parameters that `install` writes."""
+        return []
+
+    def install(self, found: dict[Layer, Result]) -> None:
+        """Write the parameters that are not quantized, for the discrete model."""
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Tensors to checkpoint that belong to no layer."""
+        return {}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Take back what `tensors` gave."""
+
+    def identity(self) -> dict[str, int]:
+        """Which process a checkpoint belongs to, if it does not serve all."""
+        return {}
+
+    def check(self, counters: dict[str, int], tensors: dict[str, Tensor], layers: Sequence[Layer]) -> None:
+        """Refuse the checkpoint of another kind of run."""
+        if "rank" in counters:
+            raise QadmmError("This state_dict is a ConsensusQuantizer's.")
 
 
 class TrainingRun:
@@ -38,12 +67,15 @@ class TrainingRun:
         base: Optimizer,
         grid: GridSpec,
         group_size: GroupSize,
-        options: Options,
+        method: TrainingMethod[Any],
+        groups: Groups,
         activations: ActivationSpec = None,
     ) -> None:
-        self.model, self.base, self.options, self.method = model, base, options, make_method(options)
-        self.label, self._selection = options.method, (grid, group_size)
-        self.steps, self.synchronized = 0, False
+        """`groups` join the processes that train this model. FSDP2's are found without them."""
+        self.model, self.base, self.method, self.groups = model, base, method, groups
+        self.options = options = method.options
+        self.label, self._selection, self.rank_state = options.method, (grid, group_size), RankState()
+        self.steps, self.began_calibrated = 0, False
         self.stacks: list[Stack[Any]] = []
         self.trained: set[str] = set()
         self.calibrated: set[str] = set()
@@ -76,48 +108,39 @@ class TrainingRun:
     def trained_stacks(self) -> list[Stack[Any]]:
         return [stack for stack in self.stacks if stack.trained]
 
-    def connect(self, calibrates: bool, synchronize: bool) -> None:
-        """Check that the processes of a job agree on the settings."""
-        self.synchronized = synchronize and world_size() > 1
-        if self.synchronized:
+    def begin(self, calibration: Iterable[Any] | None, weights: Mapping[str, QuantizedWeight] | None) -> None:
+        """Check that the processes agree, and make the start. The caller restores the model after a failure."""
+        for group in self.groups:
             settings = self.describe(self.options) | base_optimizer.describe(self.base)
-            agree(settings | {"calibration": calibrates}, device=self.device)
+            agree(settings | {"calibration": calibration is not None, "start": weights is not None}, group, self.device)
+        self.make_start(calibration, weights)
 
-    def begin(self, calibration: Iterable[Any] | None) -> None:
-        """Make the state now if the start depends on it. The caller restores the model after a failure."""
-        ranges: Mapping[str, ActivationRange] = installed(self.model)
+    def make_start(self, calibration: Iterable[Any] | None, weights: Mapping[str, QuantizedWeight] | None) -> None:
+        """Make the state now if the start depends on it."""
         if calibration is not None:
             self.stacks, weights = start.start_from_calibration(
-                self.method, self.layers, self.model, calibration, self.peers(), self.ranges.places
+                self.method, self.layers, self.model, calibration, self.process_groups(), self.ranges.places
             )
-            self.calibrated, ranges = set(weights.calibrated), weights.activations
-        self.begin_ranges(ranges)
+        elif weights is not None:
+            self.stacks = start.start_from_weights(self.method, self.layers, weights)
+        if weights is not None:
+            self.began_calibrated, self.calibrated = True, weights.keys() - getattr(weights, "rounded", ())
+        self.begin_ranges(getattr(weights, "activations", None) or installed(self.model))
         if self.method.starts_on_grid and not self.started:
             self.stacks = self.new_stacks()
-        if not self.started:
-            return
-        if self.synchronized and not self.mesh():
-            self.share_start([None])
-        self.method.place(self.stacks, 0)
-        self.note_versions()
+        if self.started:
+            self.share_start([] if self.mesh() else self.groups)
+            self.method.place(self.stacks, 0)
+            self.note_versions()
 
     def begin_ranges(self, ranges: Mapping[str, ActivationRange]) -> None:
         """Learn the activations' ranges from here on. All processes start at the first one's."""
         self.ranges.start_at(ranges)
         if self.ranges.places.grids:
-            self.ranges.share(self.peers())
+            self.ranges.share(self.process_groups())
             junctions = {name: limits for name, limits in ranges.items() if is_junction(name)}
-            self.ranges.first_junctions = agreed(junctions, self.peers(), self.device)
+            self.ranges.first_junctions = agreed(junctions, self.process_groups(), self.device)
         self.ranges.attach()
-
-    @torch.no_grad()
-    def begin_at(self, weights: Mapping[str, QuantizedWeight], calibrated: Iterable[str]) -> None:
-        """`begin` with a calibration that is done already. All processes must pass the same weights."""
-        self.begin_ranges(getattr(weights, "activations", {}))
-        weights = {layer.name: replace(weights[layer.name], grid=layer.scheme.grid) for layer in self.layers}
-        self.stacks, self.calibrated = start.start_from_weights(self.method, self.layers, weights), set(calibrated)
-        self.method.place(self.stacks, 0)
-        self.note_versions()
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None) -> Any:
@@ -132,7 +155,7 @@ class TrainingRun:
         self.follow()
         if not self._verified:
             self.refuse_stale()
-            for group in self.peers():
+            for group in self.process_groups():
                 agree({"the step to go on from": self.steps}, group, self.device)
             self._verified = True
         if not self.started:
@@ -144,14 +167,16 @@ class TrainingRun:
             if any(layer.was_written for layer in stack.layers):
                 take_up_edits(self.method, stack, self.placed_at)
 
-    def take_step(self, closure: Callable[[], Any] | None) -> Any:
-        stacks = self.trained_stacks
+    def take_step(self, closure: Callable[[], Any] | None, penalize: Penalize | None = None) -> Any:
+        """`penalize` takes the place of the method's own terms in the gradients."""
+        stacks, penalize = self.trained_stacks, penalize or self._penalize
         if closure is None:
-            self.adjust_gradients(stacks, None)
-        self.method.limit_step(stacks, self.base)
+            penalize(None)
+        if stacks and self.began_calibrated:
+            self.method.limit_step(self.base)
         self.method.before_step(stacks, self.steps)
         try:
-            loss = self.base.step() if closure is None else self.base.step(self._augmented(closure, stacks))
+            loss = self.base.step() if closure is None else self.base.step(_augmented(closure, penalize))
         except BaseException:
             self.method.abandon_step(stacks)
             raise
@@ -161,12 +186,9 @@ class TrainingRun:
         if stacks:
             self.method.after_step(stacks, self.steps)
         if self.ranges.places.grids:
-            self.ranges.step(self.steps, self.peers(), self.device)
+            self.ranges.step(self.steps, self.process_groups(), self.device)
         self.steps += 1
         return loss
-
-    def adjust_gradients(self, stacks: Sequence[Stack[Any]], evaluation: int | None) -> Tensor | None:
-        return self.method.adjust_gradients(stacks, self.steps, evaluation) if stacks else None
 
     def note_versions(self) -> None:
         for layer in self.layers:
@@ -209,9 +231,10 @@ class TrainingRun:
     def mesh(self) -> Groups:
         return mesh_groups(layer.parameter for layer in self.layers)
 
-    def peers(self) -> Groups:
-        """The processes that train this model."""
-        return self.mesh() or [None] * self.synchronized
+    def process_groups(self) -> Groups:
+        """The processes that train this model. A trainer may shard it after the run was built."""
+        mesh = self.mesh()
+        return self.groups if all(group in self.groups for group in mesh) else mesh
 
     def share_start(self, groups: Groups) -> None:
         states = [tensor for stack in self.stacks for _, tensor in stack.state.tensors()]
@@ -225,35 +248,21 @@ class TrainingRun:
     def swapped_tensors(self, layers: Sequence[Layer]) -> list[Tensor]:
         """The model's tensors that change when the discrete weights go in. The layers' parameters come first."""
         statistics = [buffer for norm in batch_norms(self.model) for buffer in norm.buffers(recurse=False)]
-        return [*(layer.parameter for layer in layers), *statistics]
+        return [*(layer.parameter for layer in layers), *statistics, *self.rank_state.float_parameters(layers)]
 
-    def install_floats(self, found: dict[Layer, Result]) -> None:
-        """Write what else belongs to the discrete model."""
+    def _penalize(self, evaluation: int | None) -> Tensor | None:
+        stacks = self.trained_stacks
+        return self.method.adjust_gradients(stacks, self.steps, evaluation) if stacks else None
 
-    def own_tensors(self) -> dict[str, Tensor]:
-        """Tensors to checkpoint that belong to no layer."""
-        return {}
 
-    def restore_own(self, tensors: dict[str, Tensor]) -> None:
-        """Take back what `own_tensors` gave."""
+def _augmented(closure: Callable[[], Any], penalize: Penalize) -> Callable[[], Any]:
+    evaluations = itertools.count()
 
-    def identity(self) -> dict[str, int]:
-        """Which process a checkpoint belongs to, if it does not serve all."""
-        return {}
+    def evaluate() -> Any:
+        with torch.enable_grad():
+            loss = closure()
+        with torch.no_grad():
+            extra = penalize(next(evaluations))
+        return loss if extra is None else loss + extra
 
-    def check_identity(self, counters: dict[str, int], tensors: dict[str, Tensor], layers: Sequence[Layer]) -> None:
-        """Refuse the checkpoint of another kind of run."""
-        if "rank" in counters:
-            raise QadmmError("This state_dict is a ConsensusQuantizer's.")
-
-    def _augmented(self, closure: Callable[[], Any], stacks: Sequence[Stack[Any]]) -> Callable[[], Any]:
-        evaluations = itertools.count()
-
-        def evaluate() -> Any:
-            with torch.enable_grad():
-                loss = closure()
-            with torch.no_grad():
-                extra = self.adjust_gradients(stacks, next(evaluations))
-            return loss if extra is None else loss + extra
-
-        return evaluate
+    return evaluate

@@ -69,14 +69,14 @@ class Swap:
         if warn:
             replaced = any(result.is_replaced for result in found.values())
             self._warn([layer.name for layer, result in found.items() if result.is_off_grid], replaced)
-        run.install_floats(found)
+        run.rank_state.install(found)
         for layer, result in found.items():
             assign(layer.parameter, result.weight.dequantize())
         self.note_writes()
         if run.ranges.places.grids:
             finish_activations(run, batches, warn)
         elif batches is not None:
-            refresh_batch_norm_over(run.model, batches, run.peers())
+            refresh_batch_norm_over(run.model, batches, run.process_groups())
         weights = run.ranges.places.widen({layer.name: result.weight for layer, result in found.items()})
         rounded, ranges = weights.keys() - run.calibrated, activations.installed(run.model)
         return model_weights(run.model, weights, trained=run.trained, rounded=rounded, activations=ranges)
@@ -123,7 +123,7 @@ class Swap:
                 "these are the last step's. Validate the model again. To keep a model exactly as validated, call "
                 "qadmm.save inside `with optimizer.quantized() as weights:`."
             )
-        elif 0 < run.steps < run.method.settled_at and not replaced:
+        elif 0 < run.steps < run.method.hard_from_step and not replaced:
             warn_user(
                 f"Only {run.steps} of {run.options.total_steps} steps are done, and training has not seen discrete "
                 "weights yet. The model is put on the grid, but a run with the right total_steps is more accurate."

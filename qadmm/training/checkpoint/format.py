@@ -24,14 +24,13 @@ from qadmm.errors import QadmmError, refuse_newer
 from qadmm.training.options import Options
 from qadmm.weights import Scheme
 
-VERSION = 4
-"""The newest version. A run without quantized activations is written as version 3."""
+VERSION = 5
 TENSOR_KEY = re.compile(r"admm(\d+)_(\w+)")
 GROUP_PREFIX = "admm_"
 
 
 @dataclass
-class Contents:
+class QuantizerState:
     """The quantizer's part of a state_dict."""
 
     signature: int
@@ -47,6 +46,8 @@ class Contents:
     """Whether the base optimizer's state was made only to show its keys. See `checkpoint.template`."""
     ranges: dict[str, list[float]] | None = None
     """The state of each learned activation range, if activations are quantized."""
+    began_calibrated: bool | None = None
+    """Whether the run began at calibrated weights. None before version 5."""
 
 
 def signature(schemes: Sequence[Scheme], options: Options, activations: Mapping[str, str]) -> int:
@@ -60,7 +61,7 @@ def signature(schemes: Sequence[Scheme], options: Options, activations: Mapping[
     return zlib.crc32(" ".join(map(str, parts)).encode())
 
 
-def merge(base: Optimizer, parameters: Sequence[Tensor], contents: Contents) -> dict[str, Any]:
+def merge(base: Optimizer, parameters: Sequence[Tensor], contents: QuantizerState) -> dict[str, Any]:
     """The base optimizer's state_dict with `contents` in it. `parameters` are the layers'."""
     packed = base.state_dict()
     keys = {
@@ -74,21 +75,21 @@ def merge(base: Optimizer, parameters: Sequence[Tensor], contents: Contents) -> 
         if tensors:
             entry = state.setdefault(keys.get(id(parameters[index]), min(keys.values(), default=0)), {})
             entry |= {f"admm{index}_{name}": tensor for name, tensor in tensors.items()}
-    version = 3 if contents.ranges is None else VERSION
     record = {
-        "needs": f"a qadmm that reads version {version}",  # earlier releases quote this in their error
+        "needs": f"a qadmm that reads version {VERSION}",  # earlier releases quote this in their error
         "signature": contents.signature,
         "numbers": contents.numbers,
         "pruned": contents.pruned,
         "base_is_placeholder": contents.base_is_placeholder,
+        "ranges": contents.ranges,
+        "began_calibrated": contents.began_calibrated,
     }
-    record |= {} if contents.ranges is None else {"ranges": contents.ranges}
-    values = contents.counters | {"version": version, "signature": json.dumps(record)}
+    values = contents.counters | {"version": VERSION, "signature": json.dumps(record)}
     extra = {GROUP_PREFIX + name: value for name, value in values.items()}
     return packed | {"state": state, "param_groups": [group | extra for group in packed["param_groups"]]}
 
 
-def split(packed: dict[str, Any]) -> tuple[dict[str, Any], Contents]:
+def split(packed: dict[str, Any]) -> tuple[dict[str, Any], QuantizerState]:
     """The inverse of `merge`, for any version: the base optimizer's state_dict, and ours."""
     first = (packed.get("param_groups") or [{}])[0]
     values = {key.removeprefix(GROUP_PREFIX): value for key, value in first.items() if key.startswith(GROUP_PREFIX)}
@@ -109,7 +110,9 @@ def split(packed: dict[str, Any]) -> tuple[dict[str, Any], Contents]:
                 tensors[int(match[1])][match[2]] = value
     try:
         counters = {name: int(value) for name, value in values.items()}
-        contents = _read_record(record, counters, tensors) if version > 2 else Contents(int(record), counters, tensors)
+        contents = (
+            _read_record(record, counters, tensors) if version > 2 else QuantizerState(int(record), counters, tensors)
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise QadmmError(f"This state_dict's admm_ entries in param_groups are damaged ({error!r}).") from error
     _read_softness(contents, version)
@@ -117,13 +120,21 @@ def split(packed: dict[str, Any]) -> tuple[dict[str, Any], Contents]:
     return packed | {"state": dict(state), "param_groups": groups}, contents
 
 
-def _read_record(text: str, counters: dict[str, int], tensors: dict[int, dict[str, Tensor]]) -> Contents:
+def began_calibrated(contents: QuantizerState, options: Options) -> bool:
+    """Before version 5, only the softness with which the layers began tells."""
+    if contents.began_calibrated is not None:
+        return contents.began_calibrated
+    softness = [tensors["softness"] for tensors in contents.tensors.values() if "softness" in tensors]
+    return bool(softness) and all(one == options.constants.calibrated_softness for one in softness)
+
+
+def _read_record(text: str, counters: dict[str, int], tensors: dict[int, dict[str, Tensor]]) -> QuantizerState:
     record = json.loads(text)
     fields = record["numbers"], record["pruned"], record["base_is_placeholder"], record.get("ranges")
-    return Contents(record["signature"], counters, tensors, *fields)
+    return QuantizerState(record["signature"], counters, tensors, *fields, record.get("began_calibrated"))
 
 
-def _read_softness(contents: Contents, version: int) -> None:
+def _read_softness(contents: QuantizerState, version: int) -> None:
     """Version 1 has no gain, and version 2 has it as the imaginary part of the softness.
 
     Where a cast has dropped that part, the gain is 0, and so is measured anew.

@@ -10,7 +10,6 @@ from torch import Tensor
 from qadmm.admm.consensus import anchor, linearized_step
 from qadmm.distributed import local
 from qadmm.training.consensus.variables import Variable
-from qadmm.training.options import Options
 
 
 class LocalMethod:
@@ -25,10 +24,9 @@ class LocalMethod:
     """Whether x starts each round at the shared variable. If not, that is a block which may sit a round out."""
     steps_base: ClassVar[bool] = True
     """Whether the base optimizer takes the steps. If not, the gradients are summed."""
-
-    def inner_options(self, total_steps: int) -> Options:
-        """The method that runs on each rank. The published ones need none but rounding."""
-        return Options("gd-proj", total_steps)
+    inner_method: ClassVar[str] = "gd-proj"
+    max_gain: ClassVar[float | None] = None
+    """ADMMQuantizer's settings on each rank. The published methods need nothing but rounding."""
 
     def before_step(self, variables: Sequence[Variable], rho: float, round_length: int) -> None:
         """Move x before the base optimizer does."""
@@ -49,10 +47,7 @@ class Pulled(LocalMethod):
     """
 
     name, number, penalty, shares_grid_point = "proximal", 0, 0.3, False
-
-    def inner_options(self, total_steps: int) -> Options:
-        """Without the gain, since ranks with unequal gains would count unequally in the mean."""
-        return Options("proximal", total_steps, max_gain=1)
+    inner_method, max_gain = "proximal", 1  # ranks with unequal gains would count unequally in the mean
 
     def before_step(self, variables: Sequence[Variable], rho: float, round_length: int) -> None:
         """The penalty as a proximal step, which keeps it out of the base optimizer's moments. A round adds up to ρ."""

@@ -1,6 +1,7 @@
 """The optimizer for ranks that train on their own data and meet once per round."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -79,7 +80,6 @@ class ConsensusQuantizer(ADMMQuantizer):
         blocks: BlockRule | None = None,
         group: Any = None,
     ) -> None:
-        self._wrap(optimizer)
         if method not in LOCAL_METHODS:
             raise unknown("method", method, LOCAL_METHODS)
         if not isinstance(blocks, BlockRule | None):
@@ -89,10 +89,18 @@ class ConsensusQuantizer(ADMMQuantizer):
             raise QadmmError("Consensus training needs a round_length, and a number or a function as its penalty.")
         if not in_job():
             raise QadmmError("Consensus training needs torch.distributed. Call init_process_group() first.")
-        run = ConsensusRun(
-            model, optimizer, grid, group_size, LOCAL_METHODS[method], rounds, blocks or CyclicBlocks(), group
+        local_method = LOCAL_METHODS[method]
+        self._new_run = partial(ConsensusRun, local_method, rounds, blocks or CyclicBlocks(), group)
+        super().__init__(
+            model,
+            optimizer,
+            grid,
+            total_steps,
+            group_size=group_size,
+            calibration=calibration,
+            method=local_method.inner_method,
+            max_gain=local_method.max_gain,
         )
-        self._begin(run, calibration, False)
 
     @property
     def active(self) -> bool:

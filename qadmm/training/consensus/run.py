@@ -1,6 +1,6 @@
 """The rounds of one rank in consensus training."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -10,19 +10,19 @@ from torch.optim import Optimizer
 
 from qadmm.admm.blocks import BlockRule
 from qadmm.admm.consensus import contribution, dual_update
-from qadmm.distributed import Groups, add_up, agree, local, replicas, share_from_first
+from qadmm.distributed import add_up, agree, local, mesh_groups, replicas, share_from_first
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
 from qadmm.training.consensus import shared_model
 from qadmm.training.consensus.methods import LocalMethod
 from qadmm.training.consensus.variables import Variables, count_trainable, trainable_places
 from qadmm.training.layer import Layer
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.options import Options
 from qadmm.training.results import Result
 from qadmm.training.run import TrainingRun
-from qadmm.training.stack import Stack
 from qadmm.training.swap import drop_weight_copies
-from qadmm.weights import GroupSize
+from qadmm.weights import GroupSize, QuantizedWeight
 
 
 class ConsensusRun(TrainingRun):
@@ -30,22 +30,22 @@ class ConsensusRun(TrainingRun):
 
     def __init__(
         self,
-        model: nn.Module,
-        base: Optimizer,
-        grid: GridSpec,
-        group_size: GroupSize,
         local_method: LocalMethod,
         rounds: Options,
         blocks: BlockRule,
         group: Any,
+        model: nn.Module,
+        base: Optimizer,
+        grid: GridSpec,
+        group_size: GroupSize,
+        method: TrainingMethod[Any],
+        *_: Any,
     ) -> None:
-        """`rounds` holds the consensus's own settings."""
-        super().__init__(model, base, grid, group_size, local_method.inner_options(rounds.total_steps))
+        """`rounds` holds the consensus's own settings. The arguments after `group` are TrainingRun's."""
+        super().__init__(model, base, grid, group_size, method, [*mesh_groups(model.parameters()), group])
         self.label, self.local_method, self.rounds = local_method.name, local_method, rounds
         self.blocks, self.group, self.length = blocks, group, int(rounds.round_length or 1)
         self.rank, self.count = dist.get_rank(group), dist.get_world_size(group)
-        self._places, self._rates = trainable_places(self), self._present_rates()
-        """`_rates` are the groups' learning rates at the end of the last round."""
 
     @property
     def active(self) -> bool:
@@ -59,20 +59,20 @@ class ConsensusRun(TrainingRun):
             step -= step % self.length + 1
         return self.steps if step == self.steps else step + 1
 
-    def connect(self, calibrates: bool, synchronize: bool) -> None:
+    def begin(self, calibration: Iterable[Any] | None, weights: Mapping[str, QuantizedWeight] | None) -> None:
         replicas.refuse_joined(self.model, self.group)
-        settings: dict[str, Any] = {"method": self.label, "blocks": self.blocks, "calibration": calibrates}
+        settings: dict[str, Any] = {"method": self.label, "blocks": self.blocks, "calibration": calibration is not None}
         settings |= {"trainable values": count_trainable(self)}
         agree(self.describe(self.rounds) | settings, self.group, self.device)
-
-    def begin(self, calibration: Iterable[Any] | None) -> None:
         if calibration is None:
             share_from_first([*self.model.parameters(), *self.model.buffers()], [self.group])
             self.stacks = self.new_stacks()
         else:
-            super().begin(calibration)
-            self.share_start([self.group])
-        self.variables = Variables(self, sums_gradients=not self.local_method.steps_base)
+            self.make_start(calibration, weights)
+            self.share_start([self.group] if self.mesh() else [])
+        number = self.local_method.number
+        identity = {"rank": dist.get_rank(), "ranks": self.count, "round_length": self.length, "method": number}
+        self.variables = self.rank_state = Variables(self, identity, sums_gradients=not self.local_method.steps_base)
         for variable in self.variables.all():
             variable.shared.copy_(variable.x)
         if self.local_method.shares_grid_point:
@@ -90,7 +90,7 @@ class ConsensusRun(TrainingRun):
                 self.method.place(self.trained_stacks, self.steps)
         elif self.local_method.steps_base:
             self.local_method.before_step(self.variables.parameters(), self._penalty(self.steps), self.length)
-            loss = self.take_step(closure)
+            loss = self.take_step(closure, self._penalize_disagreement)
         else:
             loss = self._sum_gradients(closure)
         if self.steps % self.length == 0 or self.steps == self.rounds.total_steps:
@@ -98,56 +98,12 @@ class ConsensusRun(TrainingRun):
         self.note_versions()
         return loss
 
-    def adjust_gradients(self, stacks: Sequence[Stack[Any]], evaluation: int | None) -> Tensor | None:
-        variables, rho = self.variables.parameters(), self._penalty(self.steps)
-        return self.local_method.adjust_gradients(variables, rho, evaluation is not None)
-
     def results(self) -> dict[Layer, Result]:
         return shared_model.results(self, self.variables, super().results(), self.active)
 
-    def install_floats(self, found: dict[Layer, Result]) -> None:
-        """Weights that the user has loaded come with float parameters of their own."""
-        if not any(result.is_replaced for result in found.values()):
-            for variable in self.variables.all():
-                if variable.layer is None:
-                    variable.x.copy_(variable.shared)
-
-    def swapped_tensors(self, layers: Sequence[Layer]) -> list[Tensor]:
-        quantized = {id(layer.parameter) for layer in layers}
-        parameters = [self.base.param_groups[g]["params"][i] for g, i in self._places]
-        return super().swapped_tensors(layers) + [p for p in parameters if id(p) not in quantized]
-
-    def peers(self) -> Groups:
-        return [*self.mesh(), self.group]
-
-    def own_tensors(self) -> dict[str, Tensor]:
-        return {f"consensus_{name}": tensor for name, tensor in (self.variables.flat | {"rates": self._rates}).items()}
-
-    def identity(self) -> dict[str, int]:
-        number = self.local_method.number
-        return {"rank": dist.get_rank(), "ranks": self.count, "round_length": self.length, "method": number}
-
-    def check_identity(self, counters: dict[str, int], tensors: dict[str, Tensor], layers: Sequence[Layer]) -> None:
-        if "rank" not in counters:
-            raise QadmmError("This state_dict is an ADMMQuantizer's, not a ConsensusQuantizer's.")
-        if (counters["rank"], counters["ranks"]) != (dist.get_rank(), self.count):
-            raise QadmmError(
-                f"This state_dict belongs to rank {counters['rank']} in a consensus of {counters['ranks']}, and this "
-                f"is rank {dist.get_rank()} in one of {self.count}. Each rank saves and loads its own."
-            )
-        sizes = {f"consensus_{name}": size for name, size in self.variables.sizes(layers).items()}
-        if any(counters[key] != value for key, value in self.identity().items()) or any(
-            name not in tensors or tensors[name].shape != (size,)
-            for name, size in (sizes | {"consensus_rates": len(self._rates)}).items()
-        ):
-            raise QadmmError("This state_dict was saved with another method, round_length or set of trainable weights.")
-        if counters.get("held") and "held0" not in tensors:
-            raise QadmmError("This state_dict was saved inside quantized(). Call get_state_dict there too to load it.")
-
-    def restore_own(self, tensors: dict[str, Tensor]) -> None:
-        self.variables.allocate()
-        for name, tensor in self.own_tensors().items():
-            tensor.copy_(tensors[name])
+    def _penalize_disagreement(self, evaluation: int | None) -> Tensor | None:
+        variables, rho = self.variables.parameters(), self._penalty(self.steps)
+        return self.local_method.adjust_gradients(variables, rho, evaluation is not None)
 
     def _chosen(self, step: int) -> list[int]:
         """The blocks that take part in this step's round. The shared variable is the last."""
@@ -169,13 +125,13 @@ class ConsensusRun(TrainingRun):
         return loss
 
     def _end_round(self) -> None:
-        if trainable_places(self) != self._places:
+        if trainable_places(self) != self.variables.places:
             raise QadmmError("Parameters were frozen, unfrozen or added during consensus training, which fixes them.")
         self.trained.update(layer.name for layer in self.layers if layer.parameter.requires_grad)
         if self.rank in self._chosen(self.steps - 1):
             self._update_duals(self.steps - 1)
         if not self.local_method.shares_grid_point:
-            self._shrink_duals()
+            self.variables.shrink_duals()
         if self.steps == self.rounds.total_steps or self.count in self._chosen(self.steps):
             self._exchange(self._penalty(self.steps))
         self._start_round()
@@ -190,16 +146,6 @@ class ConsensusRun(TrainingRun):
             stack.zero_pruned()
         for variable in variables:
             variable.dual.copy_(dual_update(variable.dual, variable.x, variable.shared, rho, dual_step))
-
-    def _shrink_duals(self) -> None:
-        """λ offsets a round's steps, so it must shrink with them. It never grows, since a rate may jump from 0."""
-        old, self._rates = self._rates, self._present_rates()
-        factors = torch.where(self._rates < old, self._rates / old, 1.0).tolist()
-        for variable in self.variables.parameters():
-            variable.dual.mul_(factors[variable.group])
-
-    def _present_rates(self) -> Tensor:
-        return torch.tensor([float(group.get("lr") or 0) for group in self.base.param_groups], device="cpu")
 
     def _exchange(self, rho: float) -> None:
         """The round's only communication. Idle ranks add what they held when they last took part."""

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from qadmm.distributed import local
+from qadmm.errors import QadmmError
 from qadmm.model.batches import batch_norms
 from qadmm.training.layer import Layer
 from qadmm.training.methods.latent import LatentMethod, LatentState
-from qadmm.training.run import TrainingRun
+from qadmm.training.results import Result
+from qadmm.training.run import RankState, TrainingRun
 
 
 @dataclass
@@ -36,11 +38,13 @@ class Variable(Average):
     """The sum of the round's gradients, where the method needs it."""
 
 
-class Variables:
+class Variables(RankState):
     """The views are made at each use, since loading a checkpoint or moving the model replaces the tensors."""
 
-    def __init__(self, run: TrainingRun, sums_gradients: bool) -> None:
+    def __init__(self, run: TrainingRun, identity: dict[str, int], sums_gradients: bool) -> None:
         self._run, self._sums_gradients, self.places = run, sums_gradients, trainable_places(run)
+        self._identity, self._rates = identity, self._present_rates()
+        """`_rates` are the groups' learning rates at the end of the last round."""
         self.allocate()
 
     def sizes(self, layers: Sequence[Layer]) -> dict[str, int]:
@@ -63,7 +67,7 @@ class Variables:
     def parameters(self) -> list[Variable]:
         states = {id(layer.parameter): (layer, state) for layer, state in self._run.states().items()}
         variables, start, flat = [], 0, self.flat
-        for group, parameter in zip((group for group, _ in self.places), self.tensors(), strict=True):
+        for group, parameter in zip((group for group, _ in self.places), self._trainable(), strict=True):
             layer, state = states.get(id(parameter), (None, None))
             x = state.z.view(local(parameter).shape) if isinstance(state, LatentState) else local(parameter)
             views = {name: buffer[start : start + x.numel()].view(x.shape) for name, buffer in flat.items()}
@@ -86,8 +90,56 @@ class Variables:
     def all(self) -> Sequence[Average]:
         return [*self.parameters(), *self.averages()]
 
-    def tensors(self) -> list[Tensor]:
-        """The trainable parameters themselves."""
+    def shrink_duals(self) -> None:
+        """λ offsets a round's steps, so it must shrink with them. It never grows, since a rate may jump from 0."""
+        old, self._rates = self._rates, self._present_rates()
+        factors = torch.where(self._rates < old, self._rates / old, 1.0).tolist()
+        for variable in self.parameters():
+            variable.dual.mul_(factors[variable.group])
+
+    def float_parameters(self, layers: Sequence[Layer]) -> list[Tensor]:
+        quantized = {id(layer.parameter) for layer in layers}
+        return [parameter for parameter in self._trainable() if id(parameter) not in quantized]
+
+    def install(self, found: dict[Layer, Result]) -> None:
+        """Weights that the user has loaded come with float parameters of their own."""
+        if not any(result.is_replaced for result in found.values()):
+            for variable in self.all():
+                if variable.layer is None:
+                    variable.x.copy_(variable.shared)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {f"consensus_{name}": tensor for name, tensor in (self.flat | {"rates": self._rates}).items()}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        self.allocate()
+        for name, tensor in self.tensors().items():
+            tensor.copy_(tensors[name])
+
+    def identity(self) -> dict[str, int]:
+        return self._identity
+
+    def check(self, counters: dict[str, int], tensors: dict[str, Tensor], layers: Sequence[Layer]) -> None:
+        if "rank" not in counters:
+            raise QadmmError("This state_dict is an ADMMQuantizer's, not a ConsensusQuantizer's.")
+        rank, count = self._identity["rank"], self._identity["ranks"]
+        if (counters["rank"], counters["ranks"]) != (rank, count):
+            raise QadmmError(
+                f"This state_dict belongs to rank {counters['rank']} in a consensus of {counters['ranks']}, and this "
+                f"is rank {rank} in one of {count}. Each rank saves and loads its own."
+            )
+        sizes = {f"consensus_{name}": size for name, size in (self.sizes(layers) | {"rates": len(self._rates)}).items()}
+        if any(counters[key] != value for key, value in self._identity.items()) or any(
+            name not in tensors or tensors[name].shape != (size,) for name, size in sizes.items()
+        ):
+            raise QadmmError("This state_dict was saved with another method, round_length or set of trainable weights.")
+        if counters.get("held") and "held0" not in tensors:
+            raise QadmmError("This state_dict was saved inside quantized(). Call get_state_dict there too to load it.")
+
+    def _present_rates(self) -> Tensor:
+        return torch.tensor([float(group.get("lr") or 0) for group in self._run.base.param_groups], device="cpu")
+
+    def _trainable(self) -> list[Tensor]:
         return [self._run.base.param_groups[group]["params"][index] for group, index in self.places]
 
     def _latent(self, layers: Sequence[Layer]) -> list[Layer]:

@@ -12,14 +12,13 @@ from qadmm.errors import QadmmError, listed
 from qadmm.files import PathLike
 from qadmm.model import GridSpec, Target, select
 from qadmm.model.outputs import OutputKind
-from qadmm.training.distill.checkpoint import Checkpoint
+from qadmm.training.distill.checkpoint import DistillCheckpoint
 from qadmm.training.distill.data import split
 from qadmm.training.distill.distillation import Distillation
-from qadmm.training.distill.ranges import patterns_of
 from qadmm.training.distill.result import DistilledWeights
-from qadmm.training.distill.settings import Settings
-from qadmm.training.distill.start import given_targets
+from qadmm.training.distill.settings import DistillSettings
 from qadmm.training.distill.student import Student
+from qadmm.training.start import adopt
 from qadmm.weights import GroupSize, QuantizedWeight
 
 
@@ -86,11 +85,9 @@ def distill(
         >>> weights.trained, weights.end_distance < weights.start_distance
         (('0.weight', '2.weight'), True)
     """
-    settings = Settings(steps, learning_rate, output, top_logits, keep_zeros, bool(augment))
-    if start is not None and any(other is not None for other in (grid, group_size, calibration)):
-        raise QadmmError("`start` brings its own grids and codes, so leave out `grid`, `group_size` and `calibration`.")
-    if activations is None:
-        activations = patterns_of(getattr(start, "activations", {}))
+    settings = DistillSettings(steps, learning_rate, output, top_logits, keep_zeros, bool(augment))
+    if start is not None:
+        grid, activations = adopt(model, start, activations, beside=(grid, group_size, calibration))
     student = Student(model, _targets(model, grid, group_size, start), activations)
     if not student.trained:
         raise QadmmError("Nothing can train: the weights, biases and norms are all frozen. Use qadmm.calibrate.")
@@ -103,7 +100,7 @@ def distill(
         student.check_finite()
         with together(student.peers, student.device):
             data = split(batches, held_out)
-        file = None if checkpoint is None else Checkpoint(checkpoint, student, asdict(settings))
+        file = None if checkpoint is None else DistillCheckpoint(checkpoint, student, asdict(settings))
         return Distillation(student, data, settings, file, progress).run(start, calibration)
 
 
@@ -119,4 +116,4 @@ def _targets(
             f"Training needs all weights in memory, and {listed(absent, 2)} is offloaded or on the meta device. "
             "Load the model whole or shard it with FSDP2. qadmm.calibrate takes an offloaded model."
         )
-    return select(model, "int4" if grid is None else grid, group_size) if start is None else given_targets(model, start)
+    return select(model, "int4" if grid is None else grid, group_size, warn=start is None)

@@ -30,7 +30,7 @@ _FORMAT = "qadmm distillation"
 _WAY_ON = "Delete it to start anew, or give another path."
 
 
-class Checkpoint:
+class DistillCheckpoint:
     def __init__(self, path: PathLike, student: Student, settings: Mapping[str, Any]) -> None:
         """The model must still be the float one."""
         self._path, self._student, self._saved_at = Path(path), student, time.monotonic()

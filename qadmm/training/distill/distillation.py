@@ -16,12 +16,12 @@ from qadmm.errors import warn_user
 from qadmm.training.distill import ranges
 from qadmm.training.distill import start as starting
 from qadmm.training.distill.centring import Centring
-from qadmm.training.distill.checkpoint import Checkpoint, restore_weights, store_weights
+from qadmm.training.distill.checkpoint import DistillCheckpoint, restore_weights, store_weights
 from qadmm.training.distill.data import Data
 from qadmm.training.distill.peers import average
 from qadmm.training.distill.result import DistilledWeights
 from qadmm.training.distill.schedule import Schedule, SettlingSchedule, has_quiet_gradient
-from qadmm.training.distill.settings import Settings
+from qadmm.training.distill.settings import DistillSettings
 from qadmm.training.distill.student import Snapshot, Student
 from qadmm.training.distill.teacher import StoredTeacher, Teacher
 from qadmm.training.distill.trainer import Trainer, assign_all
@@ -33,7 +33,12 @@ _SMOOTHING = 16  # steps, for the figure beside the progress bar
 
 class Distillation:
     def __init__(
-        self, student: Student, data: Data, settings: Settings, checkpoint: Checkpoint | None, progress: bool
+        self,
+        student: Student,
+        data: Data,
+        settings: DistillSettings,
+        checkpoint: DistillCheckpoint | None,
+        progress: bool,
     ) -> None:
         self._student, self._data, self._settings, self._checkpoint = student, data, settings, checkpoint
         self._progress = progress and all(dist.get_rank(group) == 0 for group in student.peers)

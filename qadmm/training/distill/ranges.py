@@ -14,11 +14,6 @@ from qadmm.weights.ranges import ActivationRange
 Ranges = Mapping[str, ActivationRange]
 
 
-def patterns_of(ranges: Ranges) -> dict[str, str] | None:
-    """The value of `activations=` that asks for the grids of these ranges."""
-    return {name or "*": one.grid.name for name, one in ranges.items() if not hooks.is_junction(name)} or None
-
-
 def completed(student: Student, given: Ranges, batches: Iterable[Any]) -> Ranges:
     """A range for each rounded layer, the same in all processes. Those that are not given are fitted to the batches."""
     model, grids = student.model, student.places.grids

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from qadmm.training.distill.settings import Settings
+from qadmm.training.distill.settings import DistillSettings
 from qadmm.training.options import ProximalConstants
 
 FLOAT_TRAVEL = 0.072
@@ -25,7 +25,7 @@ _SMALL_LAYER, _LARGE_LAYER = 1 << 13, 1 << 16  # weights
 class Schedule:
     """For a noisy gradient. The weights stay at their levels unless it keeps pushing them, so few codes change."""
 
-    settings: Settings
+    settings: DistillSettings
 
     travel: ClassVar[float] = 0.15
     """The default rate times √steps: how many spacings the noise of the gradient would carry a weight in a run."""

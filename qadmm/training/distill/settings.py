@@ -8,7 +8,7 @@ from qadmm.model.outputs import OutputKind
 
 
 @dataclass(frozen=True)
-class Settings:
+class DistillSettings:
     """`distill` documents the fields."""
 
     steps: int

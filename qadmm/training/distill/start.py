@@ -5,31 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
 
 from qadmm.calibration.model import calibrate_places
 from qadmm.distributed import assign, is_sharded, replicas, share_from_first, together
-from qadmm.errors import QadmmError, listed
-from qadmm.model import GridSpec, Target, model_weights, named_tensors, select
+from qadmm.model import model_weights
 from qadmm.training.distill import ranges
 from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
-
-
-def grid_of(weights: Mapping[str, QuantizedWeight] | Mapping[str, Target]) -> GridSpec:
-    return {name: (one.grid, one.layout.group_size or "channel") for name, one in weights.items()}
-
-
-def given_targets(model: nn.Module, start: Mapping[str, QuantizedWeight]) -> list[Target]:
-    if not (isinstance(start, Mapping) and start and all(isinstance(one, QuantizedWeight) for one in start.values())):
-        raise QadmmError("`start` must be a mapping of quantized weights, as calibrate() returns it.")
-    if foreign := start.keys() - named_tensors(model).keys():
-        raise QadmmError(f"`start` belongs to another model, since this one has no {listed(sorted(foreign))}.")
-    targets = select(model, grid_of(start), warn=False)
-    schemes = {target.name: target.scheme for target in targets}
-    if odd := [name for name, weight in start.items() if schemes.get(name) != weight.scheme]:
-        raise QadmmError(f"`start` belongs to another model: {listed(odd)} has another shape or layout here.")
-    return targets
 
 
 def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None, progress: bool) -> ModelWeights:

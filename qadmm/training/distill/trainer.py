@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +12,13 @@ from qadmm.distributed import assign
 from qadmm.errors import QadmmError
 from qadmm.training.distill import blocks, optimizer, peers
 from qadmm.training.distill.centring import Centring
-from qadmm.training.distill.quantizer import StudentQuantizer
+from qadmm.training.distill.method import ScaleLearning, Settling
 from qadmm.training.distill.scales import ScaleSteps
-from qadmm.training.distill.schedule import BLOCK_WEIGHT, Schedule
+from qadmm.training.distill.schedule import BLOCK_WEIGHT, Schedule, SettlingSchedule
 from qadmm.training.distill.student import Student
 from qadmm.training.distill.teacher import Example
+from qadmm.training.options import Options
+from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import ModelWeights
 
 _FLOAT16_LOSS_SCALE = 4096.0
@@ -32,7 +35,19 @@ class Trainer:
         self._scale_steps = ScaleSteps(
             {one.name: start[one.name] for one in student.trained_targets}, schedule.momentum
         )
-        self._quantizer = StudentQuantizer(student, start, schedule, self._adam, self._scale_steps)
+        self._quantizer = ADMMQuantizer(
+            student.model,
+            self._adam,
+            None,
+            schedule.settings.steps,
+            start=start,
+            activations={layer or "*": grid.name for layer, grid in student.places.grids.items()} or None,
+            method=self._method,
+            synchronize=bool(student.peers) and not student.mesh,
+            group=student.peers[0] if student.peers else None,
+            keep_zeros=schedule.settings.keep_zeros,
+        )
+        self._quantizer._run.ranges.has_junctions = False  # they are fitted once it is known whether the end is kept
         self.losses: list[float] = []
         """The output's distance at each step so far, as a mean over the processes."""
         self._loss_scale = _FLOAT16_LOSS_SCALE if _uses_float16(student) else 1.0
@@ -104,6 +119,12 @@ class Trainer:
         else:  # in version 1 the scales had no steps of their own
             for stack in self._quantizer._run.trained_stacks:
                 self._scale_steps.start_at(stack)
+
+    def _method(self, options: Options) -> ScaleLearning:
+        options = replace(options, constants=self._schedule.constants)
+        if isinstance(self._schedule, SettlingSchedule):
+            return Settling(options, self._schedule, self._scale_steps, self._adam)
+        return ScaleLearning(options, self._schedule, self._scale_steps)
 
 
 def _adam(student: Student, start: ModelWeights, schedule: Schedule) -> optimizer.RelativeAdam:

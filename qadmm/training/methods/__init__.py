@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.baselines import BinaryConnect, ProjectedGradient, RoundAtEnd
 from qadmm.training.methods.classic import Classic
 from qadmm.training.methods.proximal import Proximal
 from qadmm.training.methods.proximal_fused import FusedProximal
 from qadmm.training.options import Options
 
-_METHODS: dict[str, Callable[[Options], Method[Any]]] = {
+MethodFactory = Callable[[Options], TrainingMethod[Any]]
+
+_METHODS: dict[str, MethodFactory] = {
     "proximal": Proximal,
     "admm-q": Classic,
     "admm-r": Classic,
@@ -21,5 +23,5 @@ _METHODS: dict[str, Callable[[Options], Method[Any]]] = {
 }
 
 
-def make_method(options: Options) -> Method[Any]:
+def make_method(options: Options) -> TrainingMethod[Any]:
     return FusedProximal(options) if options.fused else _METHODS[options.method](options)

@@ -1,4 +1,4 @@
-"""What a run asks of a method."""
+"""The interface of a training method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from qadmm.training.state import S
 from qadmm.weights import QuantizedWeight
 
 
-class Method(ABC, Generic[S]):
+class TrainingMethod(ABC, Generic[S]):
     """The work around each step of the base optimizer. Unless a method says otherwise, the parameter is x itself.
 
     `step` arguments count the steps done before the current one. `stacks` are those that train.
@@ -23,7 +23,7 @@ class Method(ABC, Generic[S]):
     starts_on_grid = False
     """Whether the very first gradient is taken at the grid point."""
 
-    settled_at = 0
+    hard_from_step = 0
     """The step from which stopping early costs little."""
 
     def __init__(self, options: Options) -> None:
@@ -50,8 +50,8 @@ class Method(ABC, Generic[S]):
         """
         return None
 
-    def limit_step(self, stacks: Sequence[Stack[S]], base: Optimizer) -> None:
-        """Shorten the gradients of any of the base optimizer's parameters, before it steps."""
+    def limit_step(self, base: Optimizer) -> None:
+        """After a calibrated start: shorten the gradients of any of the base optimizer's parameters."""
 
     def before_step(self, stacks: Sequence[Stack[S]], step: int) -> None:
         """Called just before the base optimizer changes the parameters."""

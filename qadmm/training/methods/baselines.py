@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.latent import LatentMethod, LatentState
 from qadmm.training.methods.projection import project
 from qadmm.training.piece import Piece
@@ -13,7 +13,7 @@ from qadmm.training.state import State
 from qadmm.weights import QuantizedWeight
 
 
-class RoundAtEnd(Method[State]):
+class RoundAtEnd(TrainingMethod[State]):
     """GD+Proj: train in float."""
 
     def start(self, weight: QuantizedWeight, x: Tensor) -> State:

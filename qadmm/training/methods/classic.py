@@ -15,7 +15,7 @@ from torch import Tensor
 from qadmm.admm.dual import rescale_dual_, update_dual_
 from qadmm.admm.updates import soft_fraction
 from qadmm.errors import QadmmError
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.penalties import PenalizedState, Penalties
 from qadmm.training.methods.projection import project, random_choice, round_seed, squared_norms
 from qadmm.training.options import Options
@@ -43,7 +43,7 @@ class ClassicState(PenalizedState):
 Stacks = Sequence[Stack[ClassicState]]
 
 
-class Classic(Method[ClassicState]):
+class Classic(TrainingMethod[ClassicState]):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.length = int(options.round_length or max(1, options.total_steps // ROUNDS))

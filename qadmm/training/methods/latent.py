@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from qadmm.training.methods.base import Method
+from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.piece import Piece
 from qadmm.training.stack import Stack
 from qadmm.training.state import Extent, State, slot
@@ -24,7 +24,7 @@ class LatentState(State):
 L = TypeVar("L", bound=LatentState)
 
 
-class LatentMethod(Method[L]):
+class LatentMethod(TrainingMethod[L]):
     """The base optimizer steps from the parameter's point, and z moves by the same amount, times a gain.
 
     `before_step` subtracts the parameter from z and `after_step` adds it again. So no copy of it is needed, z stays in

@@ -63,15 +63,12 @@ R = TypeVar("R")
 
 
 class Proximal(LatentMethod[ProximalState]):
-    _start: tuple[Tensor | None, bool] = None, False
-    """The tensor that `_began_calibrated` last read, and its answer."""
-
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.constants = options.constants
         self.length = int(options.round_length or self.constants.round_length)
         self.penalties = Penalties(options, self.constants.default_penalty, self.length)
-        self.settled_at = int(self.constants.hard_from * options.total_steps)
+        self.hard_from_step = int(self.constants.hard_from * options.total_steps)
         self._before: dict[Piece, _Before] = {}
 
     def start(self, weight: QuantizedWeight, x: Tensor) -> ProximalState:
@@ -115,8 +112,8 @@ class Proximal(LatentMethod[ProximalState]):
     def penalty(self, stack: ProximalStack, step: int) -> Tensor | float:
         return self.penalties.report(stack, step)
 
-    def limit_step(self, stacks: Sequence[ProximalStack], base: Optimizer) -> None:
-        if stacks and self.options.max_gain != 1 and step_limit.is_sgd(base) and self._began_calibrated(stacks[0]):
+    def limit_step(self, base: Optimizer) -> None:
+        if self.options.max_gain != 1 and step_limit.is_sgd(base):
             step_limit.clip_gradients_(base, self.constants.longest_sgd_step)
 
     def before_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
@@ -143,7 +140,7 @@ class Proximal(LatentMethod[ProximalState]):
 
     def fade(self, step: int) -> float | None:
         """The share of the first softness that is left. None stands for 0, the projection itself."""
-        return None if step >= self.settled_at else 1 - (step / self.settled_at) ** self.constants.hardening
+        return None if step >= self.hard_from_step else 1 - (step / self.hard_from_step) ** self.constants.hardening
 
     def first_softness(self, stack: ProximalStack, piece: Piece) -> Tensor | float:
         return piece.kept("softness", stack.state.first_softness, lambda one: _number_if_equal(one) or piece.each(one))
@@ -179,14 +176,6 @@ class Proximal(LatentMethod[ProximalState]):
         parts, before = self.step_parts(stack, piece), self._before.pop(piece)
         tiles = self.run(kernels.close_step, stack.scheme, *parts, before.overlap, self.spare(piece))
         return tiles, before.sample.sub_(rules.sample(piece, parts[1]))
-
-    def _began_calibrated(self, stack: ProximalStack) -> bool:
-        """A checkpoint tells this only by the first softness. Reading that waits for the device, so it is kept."""
-        softness = stack.state.first_softness
-        if self._start[0] is not softness:
-            calibrated = not is_fake(softness) and bool(softness.eq(self.constants.calibrated_softness).all())
-            self._start = softness, calibrated
-        return self._start[1]
 
     def _ends_round(self, step: int) -> bool:
         return (step + 1) % self.length == 0

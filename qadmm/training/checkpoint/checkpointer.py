@@ -12,7 +12,7 @@ from qadmm.distributed import assign, in_job, local
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.training import base_optimizer
 from qadmm.training.checkpoint import template
-from qadmm.training.checkpoint.format import Contents, merge, signature, split
+from qadmm.training.checkpoint.format import QuantizerState, began_calibrated, merge, signature, split
 from qadmm.training.layer import Layer, make_layers
 from qadmm.training.methods.latent import LatentMethod
 from qadmm.training.run import TrainingRun
@@ -22,7 +22,7 @@ from qadmm.training.swap import Swap
 from qadmm.weights import QuantizedWeight
 
 
-class Keeper:
+class Checkpointer:
     def __init__(self, run: TrainingRun, swap: Swap) -> None:
         self.run, self.swap = run, swap
         self._refitted: list[tuple[Tensor, Tensor, int]] = []
@@ -43,7 +43,7 @@ class Keeper:
         changed = ((one, old) for one, old in before if not is_fake(old) and not old.equal(local(one)))
         self._refitted = [(one, old, one._version) for one, old in changed]
 
-    def answer_probe(self) -> None:
+    def answer_probing_step(self) -> None:
         """Show the state's keys, and leave the run where it is."""
         if not base_optimizer.drives_closure(self.run.base):
             self.run.base.step()
@@ -65,14 +65,15 @@ class Keeper:
         template.hide_keys(run.base)
         is_template = self._probed or template.has_all_its_state(run.base)
         states = run.states(run.stacks or (run.new_stacks(held) if is_template else ()))
-        counters = {"step": run.steps, "started": int(run.started), "held": len(held)} | run.identity()
-        contents = Contents(_signature(run, run.layers), counters, {layer.index: {} for layer in run.layers})
+        counters = {"step": run.steps, "started": int(run.started), "held": len(held)} | run.rank_state.identity()
+        contents = QuantizerState(_signature(run, run.layers), counters, {layer.index: {} for layer in run.layers})
         contents.base_is_placeholder = self._placeholder is run.base.state
+        contents.began_calibrated = run.began_calibrated
         if run.ranges.places.grids:
-            contents.ranges = run.ranges.state(only_shared=bool(run.peers()))
+            contents.ranges = run.ranges.state(only_shared=bool(run.process_groups()))
         for layer in run.layers if states else ():
             self._write_layer(contents, layer, states[layer], receives=is_template and not run.steps)
-        contents.tensors[0] |= run.own_tensors() | {f"held{index}": tensor for index, tensor in enumerate(held)}
+        contents.tensors[0] |= run.rank_state.tensors() | {f"held{index}": tensor for index, tensor in enumerate(held)}
         packed = merge(run.base, [layer.parameter for layer in run.layers], contents)
         if self._probed or (in_job() and run.base.state):
             template.show_keys(run.base, packed)
@@ -85,7 +86,7 @@ class Keeper:
         plain, contents = split(packed)
         run.follow()
         layers, counters, own = self._matching_layers(contents), contents.counters, contents.tensors[0]
-        run.check_identity(counters, own, layers)
+        run.rank_state.check(counters, own, layers)
         self._check_held(counters.get("held", 0), own, layers)
         states = {layer: self._read_layer(contents, layer) for layer in layers if counters["started"]}
         run.ranges.check_state(contents.ranges or {})
@@ -97,8 +98,9 @@ class Keeper:
             layer.is_pruned = layer.index in contents.pruned
         run.stacks = make_stacks(states, states.__getitem__)
         run.trained = {layer.name for layer in layers if layer.parameter.requires_grad and run.steps}
+        run.began_calibrated = began_calibrated(contents, run.options)
         self._placeholder = run.base.state if contents.base_is_placeholder else None
-        run.restore_own(own)
+        run.rank_state.restore(own)
         if contents.ranges is not None:
             run.ranges.load_state(contents.ranges)
             run.ranges.attach()
@@ -110,7 +112,7 @@ class Keeper:
         if counters.get("held"):
             self._return_to_training_point(contents)
 
-    def _write_layer(self, contents: Contents, layer: Layer, state: State, receives: bool) -> None:
+    def _write_layer(self, contents: QuantizerState, layer: Layer, state: State, receives: bool) -> None:
         tensors = contents.tensors[layer.index]
         for slot, tensor in state.tensors():
             if slot.in_record:
@@ -122,7 +124,7 @@ class Keeper:
         if receives and "softness" in tensors:  # version 2's is complex, and must not be cast as it is loaded into this
             tensors["softness"] = tensors["softness"].to(torch.complex64)
 
-    def _read_layer(self, contents: Contents, layer: Layer) -> State:
+    def _read_layer(self, contents: QuantizerState, layer: Layer) -> State:
         """The layer's state, made of the checkpoint's own tensors."""
         saved = dict(contents.tensors[layer.index])
         is_pruned = layer.index in contents.pruned
@@ -153,7 +155,7 @@ class Keeper:
         state.pruned = x.bool() if is_pruned else None
         return state
 
-    def _matching_layers(self, contents: Contents) -> list[Layer]:
+    def _matching_layers(self, contents: QuantizerState) -> list[Layer]:
         """The run's layers, or those that an earlier release selected if the checkpoint began with those."""
         run = self.run
         if contents.signature == _signature(run, run.layers):
@@ -184,7 +186,7 @@ class Keeper:
                 "With torch.distributed.checkpoint, call get_state_dict inside quantized() to load it."
             )
 
-    def _return_to_training_point(self, contents: Contents) -> None:
+    def _return_to_training_point(self, contents: QuantizerState) -> None:
         """In a checkpoint from inside quantized(), the model's part holds the discrete weights and ours the float."""
         run, swap, saved = self.run, self.swap, contents.tensors[0]
         if "held0" in saved:
