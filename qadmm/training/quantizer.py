@@ -280,9 +280,10 @@ class ADMMQuantizer(Optimizer):
         self._swap.check_finite({layer: [] for layer in run.layers})
         with ExitStack() as stack:
             stack.enter_context(restoring(run.model, only_on_error=True))
-            if calibration is not None or start is not None or run.method.starts_on_grid:
+            is_calibrated = calibration is not None or start is not None
+            if is_calibrated or run.method.starts_on_grid:
                 stack.enter_context(self._swap.restoring(only_on_error=True, also=run.model.parameters()))
-            if calibration is not None:
+            if is_calibrated:
                 stack.enter_context(self._checkpointer.noting_refits())
             run.begin(calibration, start)
 

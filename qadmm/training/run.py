@@ -122,7 +122,7 @@ class TrainingRun:
                 self.method, self.layers, self.model, calibration, self.process_groups(), self.ranges.places
             )
         elif weights is not None:
-            self.stacks = start.start_from_weights(self.method, self.layers, weights)
+            self.stacks = start.start_from_weights(self.method, self.layers, self.model, weights)
         if weights is not None:
             self.began_calibrated, self.calibrated = True, weights.keys() - getattr(weights, "rounded", ())
         self.begin_ranges(getattr(weights, "activations", None) or installed(self.model))

@@ -63,9 +63,7 @@ def start_from_calibration(
     with replicas.gathered(model) as copies, together(groups, layers[0].parameter.device):
         targets = [replace(layer.target, parameter=getattr(*layer.target.owners[0])) for layer in layers]
         places, keep_zeros = replace(places, narrowed=frozenset()), method.options.keep_zeros
-        weights = calibrate_places(
-            model, batches, targets, places, keep_zeros=keep_zeros, refit_floats=True, progress=False
-        )
+        weights = calibrate_places(model, batches, targets, places, keep_zeros=keep_zeros, progress=False)
     for weight in weights.values() if mesh else ():
         parts = weight.codes, weight.scales, weight.zero_points, weight.offsets
         share_from_first([part for part in parts if part is not None], mesh)
@@ -78,9 +76,12 @@ def start_from_calibration(
 
 
 def start_from_weights(
-    method: TrainingMethod[S], layers: Sequence[Layer], weights: Mapping[str, QuantizedWeight]
+    method: TrainingMethod[S], layers: Sequence[Layer], model: nn.Module, weights: Mapping[str, QuantizedWeight]
 ) -> list[Stack[S]]:
     """Start at `weights`. If the parameters still hold the float values, those tell which codes are near a flip."""
+    tensors = named_tensors(model)
+    for name, values in getattr(weights, "floats", {}).items():
+        assign(tensors[name], values.to(tensors[name].device))
 
     def state_of(layer: Layer, x: Tensor) -> S:
         weight = weights[layer.name]
@@ -105,7 +106,7 @@ def adopt(
         raise QadmmError("`start` brings its own grids and codes, so leave out `grid`, `group_size` and `calibration`.")
     if not (isinstance(start, Mapping) and start and all(isinstance(one, QuantizedWeight) for one in start.values())):
         raise QadmmError("`start` must be a mapping of quantized weights, as calibrate() returns it.")
-    if foreign := start.keys() - named_tensors(model).keys():
+    if foreign := {*start, *getattr(start, "floats", ())} - named_tensors(model).keys():
         raise QadmmError(f"`start` belongs to another model, since this one has no {listed(sorted(foreign))}.")
     reshard(model)
     schemes = {target.name: target.scheme for target in select(model, grid_of(start), warn=False)}

@@ -1,5 +1,6 @@
 """What ADMMQuantizer does to a model."""
 
+import copy
 import math
 
 import pytest
@@ -296,3 +297,31 @@ def test_non_finite_weights_are_named():
         with pytest.raises(qadmm.QadmmError, match=r"Non-finite.*3\.weight"):
             attempt()
     assert_same(model, before)
+
+
+@pytest.mark.parametrize("activations", [None, "int4"])
+def test_a_given_start_is_the_same_as_calibrating(activations):
+    def run(given):
+        torch.manual_seed(0)
+        model = small_mlp()
+        data, base = [batch(model, 99)], torch.optim.Adam(model.parameters(), 0.01)
+        options = {"grid": "int3", "group_size": 5, "activations": activations}
+        if given:
+            options = {"grid": None, "start": qadmm.calibrate(copy.deepcopy(model), data, progress=False, **options)}
+        train(
+            model,
+            qadmm.ADMMQuantizer(model, base, total_steps=9, calibration=None if given else data, **options),
+            range(9),
+        )
+        return model
+
+    assert_same(run(True), snapshot(run(False)))
+
+
+def test_a_start_stands_in_place_of_a_grid():
+    model = small_mlp()
+    base, start = torch.optim.Adam(model.parameters()), qadmm.calibrate(model, [batch(model, 0)], progress=False)
+    with pytest.raises(qadmm.QadmmError, match="leave out `grid`"):
+        qadmm.ADMMQuantizer(model, base, "int4", 9, start=start)
+    with pytest.raises(qadmm.QadmmError, match="Give a grid"):
+        qadmm.ADMMQuantizer(model, base, None, 9)

@@ -1,6 +1,7 @@
 """SGD's gradients are clipped after a calibrated start, and at no other time."""
 
 import copy
+import json
 
 import pytest
 import torch
@@ -84,12 +85,26 @@ def test_only_a_calibrated_run_of_the_default_method_with_sgd_is_limited(options
         assert bias.grad.equal(gradient)
 
 
-def test_a_resumed_run_stays_limited_without_calibrating_again():
+def test_a_soft_start_is_not_taken_for_a_calibrated_one():
+    model, optimizer = build(calibrated=False, method=qadmm.ProximalConstants(calibrated_softness=1.0))
+    loss(model, 0).backward()
+    gradient = model[3].bias.grad.clone()
+    optimizer.step()
+    assert model[3].bias.grad.equal(gradient)
+
+
+@pytest.mark.parametrize("version", [3, 5])
+def test_a_resumed_run_stays_limited_without_calibrating_again(version):
     (model, optimizer), (other, resumed) = build(), build(calibrated=False)
     train(model, optimizer, range(5))
     train(other, resumed, range(1))
     other.load_state_dict(model.state_dict())
-    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    state = copy.deepcopy(optimizer.state_dict())
+    if version == 3:
+        record = json.loads(state["param_groups"][0]["admm_signature"])
+        del record["began_calibrated"], record["ranges"]
+        state["param_groups"][0] |= {"admm_version": 3, "admm_signature": json.dumps(record)}
+    resumed.load_state_dict(state)
     train(model, optimizer, range(5, 12))
     train(other, resumed, range(5, 12))
     assert_same(other, snapshot(model))

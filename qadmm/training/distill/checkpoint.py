@@ -1,8 +1,6 @@
 """The file from which a distillation goes on. It holds whole tensors, so the number of processes may change."""
 
 import time
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,9 +10,10 @@ from torch import Tensor
 from torch import distributed as dist
 from torch.utils._pytree import tree_map_only
 
+from qadmm.calibration.checkpoint import checksum
 from qadmm.distributed import together, whole
-from qadmm.errors import QadmmError, listed, refuse_newer
-from qadmm.files import PathLike, atomic_write
+from qadmm.errors import QadmmError
+from qadmm.files import PathLike, StateFormat
 from qadmm.grids import Scales
 from qadmm.model import model_weights
 from qadmm.training.distill.peers import average
@@ -22,12 +21,10 @@ from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
 from qadmm.weights.ranges import ActivationRange
 
-VERSION = 2
 INTERVAL = 300.0
 """Seconds between two saves."""
 
-_FORMAT = "qadmm distillation"
-_WAY_ON = "Delete it to start anew, or give another path."
+_FORMAT = StateFormat("qadmm distillation", 2, "a checkpoint of qadmm.distill")
 
 
 class DistillCheckpoint:
@@ -35,7 +32,11 @@ class DistillCheckpoint:
         """The model must still be the float one."""
         self._path, self._student, self._saved_at = Path(path), student, time.monotonic()
         grids = [[target.name, target.scheme.to_json()] for target in student.targets]
-        self._identity = {"float model": _checksum(student), "grid": repr(grids), **settings}
+        self._identity = {
+            "float model": checksum(map(whole, (*student.model.parameters(), *student.floats))),
+            "grid": repr(grids),
+            **settings,
+        }
         self._identity["activations"] = student.places.describe() or None
 
     def load(self) -> dict[str, Any] | None:
@@ -60,37 +61,16 @@ class DistillCheckpoint:
             values = whole(tensor)
             return values.cpu() if writes else None
 
-        stored = {"format": _FORMAT, "version": VERSION, "identity": self._identity}
-        stored |= tree_map_only(Tensor, gather, contents)
+        stored = {"identity": self._identity} | tree_map_only(Tensor, gather, contents)
         with together(student.peers, student.device):
             if writes:
-                self._write(stored)
+                _FORMAT.write(self._path, stored)
         self._saved_at = time.monotonic()
 
-    def _write(self, stored: dict[str, Any]) -> None:
-        with atomic_write(self._path) as partial, partial.open("wb") as file:
-            try:
-                torch.save(stored, file)
-            except RuntimeError as error:  # how torch reports a full disk
-                raise OSError(f"Cannot write {self._path}: {error.__context__ or error}") from error
-
     def _read(self) -> dict[str, Any]:
-        foreign = QadmmError(f"{self._path} is damaged, or is not a checkpoint of qadmm.distill. {_WAY_ON}")
-        try:
-            with zipfile.ZipFile(self._path) as archive:
-                if archive.testzip():  # torch writes checksums, but never reads them
-                    raise zipfile.BadZipFile
-            saved = torch.load(self._path, map_location="cpu", weights_only=True)
-        except (MemoryError, PermissionError):
-            raise
-        except Exception as error:  # a damaged file can fail anywhere in a reader
-            raise foreign from error
-        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
-            raise foreign
-        refuse_newer(f"{self._path} has version", saved["version"], VERSION)
+        saved = _FORMAT.read(self._path)
         identity = {"augment": self._identity["augment"]} | saved["identity"]  # version 1 had no such setting
-        if other := [key for key, value in self._identity.items() if identity.get(key) != value]:
-            raise QadmmError(f"{self._path} belongs to a run that differs in its {listed(other)}. {_WAY_ON}")
+        _FORMAT.check_identity(self._path, identity, self._identity)
         return saved
 
 
@@ -108,10 +88,3 @@ def restore_weights(stored: dict[str, Any], student: Student) -> ModelWeights:
     ranges = {name: ActivationRange.from_json(fields) for name, fields in stored.get("activations", {}).items()}
     kinds = {kind: stored[kind] for kind in ("trained", "rounded")}
     return model_weights(student.model, weights, activations=ranges, **kinds)
-
-
-def _checksum(student: Student) -> int:
-    checksum = 0
-    for tensor in (*student.model.parameters(), *student.floats):
-        checksum = zlib.crc32(whole(tensor).cpu().contiguous().view(-1).view(torch.uint8).numpy().data, checksum)
-    return checksum

@@ -13,6 +13,7 @@ from qadmm.grids import Scales
 from qadmm.training.distill.optimizer import RelativeAdam, coarseness
 from qadmm.training.stack import Stack
 from qadmm.weights import QuantizedWeight
+from qadmm.weights.fitting import multiplied
 
 _GROUP_SHARE = 0.4  # of a channel's rate
 
@@ -58,11 +59,8 @@ class ScaleSteps:
 
     def _nearest(self, stack: Stack[Any]) -> Scales:
         """The start's scales times the factors, as near as the stack's format can hold them."""
-        wanted = []
-        for start, logarithms in (self._layers[layer.name] for layer in stack.layers):
-            factor = sum(logarithms[1:], logarithms[0]).exp()
-            offset = None if start.offset is None else start.offset * factor
-            wanted.append(Scales(start.scale * factor, start.zero, offset))
+        layers = (self._layers[layer.name] for layer in stack.layers)
+        wanted = [multiplied(start, sum(logarithms[1:], logarithms[0]).exp()) for start, logarithms in layers]
         return stack.scheme.scale_format.nearest(Scales.join(wanted), stack.state.scales)
 
     def start_at(self, stack: Stack[Any]) -> None:

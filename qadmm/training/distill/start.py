@@ -18,8 +18,9 @@ def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None
     """Calibrate the model. Every process gets the first one's result."""
     with replicas.gathered(student.model) as copies, together(student.peers, student.device):
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
-        options: dict[str, Any] = {"keep_zeros": keep_zeros, "refit_floats": True, "progress": progress}
-        weights = calibrate_places(student.model, batches, targets, student.places, junctions=False, **options)
+        weights = calibrate_places(
+            student.model, batches, targets, student.places, junctions=False, keep_zeros=keep_zeros, progress=progress
+        )
     changed = set(map(id, student.floats))
     for parameter, copy in copies:
         if id(parameter) in changed:

@@ -10,18 +10,12 @@ from qadmm.grids.scales import TINY
 from qadmm.training.options import Options
 from qadmm.training.piece import Piece
 from qadmm.weights import Scheme
+from qadmm.weights.fitting import stepped
 
 
 def move_scales_(scheme: Scheme, old: Scales, sums: Tensor, rate: float, slack: float) -> Tensor:
-    """Move each scale by `rate` times the part of the step that lies along y. Return each row's mean squared scale.
-
-    `sums` are those of `close_step`. A scale at most halves or doubles, unless z has outgrown it `slack` times.
-    """
-    size, along = old.scale.abs(), sums[0] / sums[1].clamp_min(TINY)
-    along = along.where(old.scale >= 0, -along)
-    least = scheme.refit(sums[2:], old).scale.abs().div_(slack)
-    scale = size.add(along, alpha=rate).clamp_(size / 2, size * 2).maximum(least).float().copysign_(old.scale)
-    old.map(Tensor.copy_, scheme.scale_format.nearest(Scales(scale, old.zero, old.offset), old))
+    """Take the step of `fitting.stepped`, from `close_step`'s sums. Return each row's mean squared scale."""
+    old.map(Tensor.copy_, stepped(scheme, old, sums, rate, slack))
     return old.scale.square().mean(1)
 
 
