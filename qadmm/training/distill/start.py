@@ -8,7 +8,7 @@ import torch
 
 from qadmm.calibration.model import calibrate_places
 from qadmm.distributed import assign, is_sharded, replicas, share_from_first, together
-from qadmm.model import model_weights
+from qadmm.model import model_weights, named_tensors
 from qadmm.training.distill import ranges
 from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
@@ -32,6 +32,9 @@ def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None
 
 def adopted(student: Student, given: Mapping[str, QuantizedWeight], batches: Iterable[Any]) -> ModelWeights:
     """The caller's start. `batches` are read only if it lacks ranges for activations."""
+    tensors = named_tensors(student.model)
+    for name, values in getattr(given, "floats", {}).items():
+        assign(tensors[name], values.to(tensors[name].device))
     weights = shared(student, given, ranges.completed(student, getattr(given, "activations", {}), batches))
     for target in student.places.narrow(student.targets):
         if target.name in student.places.narrowed and not target.grid.holds(weights[target.name].codes).all():
