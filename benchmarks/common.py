@@ -1,9 +1,6 @@
-"""What the benchmarks share: data, the pretrained ResNet-20, resumable results and tables."""
+"""What the benchmarks share: data, the pretrained ResNet-20 and tables."""
 
-import functools
-import hashlib
 import itertools
-import json
 import os
 import statistics
 import tarfile
@@ -13,11 +10,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-import qadmm
+from benchmarks.records import RUNS
+from benchmarks.records import remembered as remembered
 from qadmm.files import atomic_write
 from qadmm.recipes.networks import CifarResNet
 
-RUNS = Path(os.environ.get("QADMM_RUNS", "runs"))
 MEAN, DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
@@ -58,25 +55,6 @@ def resnet20() -> CifarResNet:
     model = CifarResNet(20)
     model.load_state_dict({name.removeprefix("module."): value for name, value in saved["state_dict"].items()})
     return model.eval()
-
-
-@functools.cache
-def _code_hash() -> str:
-    digest = hashlib.sha256(torch.__version__.encode())
-    for folder in (Path(qadmm.__file__).parent, Path(__file__).parent):
-        for file in sorted(folder.rglob("*.py")):
-            digest.update(file.read_bytes())
-    return digest.hexdigest()[:12]
-
-
-def remembered(benchmark: str, key: str, measure):
-    """Return `measure()`, kept as JSON under runs/ so that a benchmark goes on where it stopped, until code changes."""
-    path = RUNS / benchmark / _code_hash() / f"{key}.json"
-    if not path.exists():
-        result = measure()
-        with atomic_write(path) as partial:
-            partial.write_text(json.dumps(result))
-    return json.loads(path.read_text())
 
 
 def spread(values) -> str:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from qadmm.runtime import packed_layers as packed_layers
     from qadmm.runtime.saving import load as load
     from qadmm.runtime.saving import save as save
+    from qadmm.sampling import sample_batches as sample_batches
     from qadmm.training.consensus import ConsensusQuantizer as ConsensusQuantizer
     from qadmm.training.distill import distill as distill
     from qadmm.training.options import ProximalConstants as ProximalConstants
@@ -53,6 +54,7 @@ _HOMES = {
     "load": "qadmm.runtime.saving",
     "packed_layers": "qadmm.runtime",
     "plan": "qadmm.calibration.plan",
+    "sample_batches": "qadmm.sampling",
     "save": "qadmm.runtime.saving",
 }
 

@@ -8,8 +8,9 @@ from torch import nn
 
 import qadmm
 from qadmm.model import select
-from qadmm.model.batches import read_batch, refresh_batch_norm, run_batch
+from qadmm.model.batch_norm import refresh_batch_norm
 from qadmm.model.outputs import Reference
+from qadmm.model.running import read_batch, run_batch
 from tests.families import FAMILIES
 
 GRID, STEPS = "int4", 6

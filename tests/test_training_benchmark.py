@@ -6,8 +6,7 @@ from torch import nn
 
 import qadmm
 from benchmarks import peers, search
-from benchmarks.calibration.records import read
-from benchmarks.records import NotRun
+from benchmarks.records import NotRun, read
 from benchmarks.tasks import TASKS, Task
 
 

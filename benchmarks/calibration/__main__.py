@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.calibration import records
+from benchmarks import records
 from benchmarks.calibration.methods import METHODS
 from benchmarks.calibration.tasks import TASKS
 from benchmarks.common import print_table

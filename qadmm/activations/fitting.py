@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +12,10 @@ from qadmm.activations.histogram import Histogram, bins_of
 from qadmm.activations.hooks import attach, attach_junctions, install, installed, restoring
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model import Inputs
-from qadmm.model.batches import explaining, observable
 from qadmm.model.naming import unwrapped
 from qadmm.model.outputs import Reference
+from qadmm.model.probing import Probe, differentiable
+from qadmm.model.running import observable, run_batch
 from qadmm.weights.ranges import ActivationGrid, ActivationRange, as_activation_grid
 
 _HARMFUL = 0.1
@@ -24,36 +26,36 @@ def fit_inputs(
 ) -> dict[str, ActivationRange]:
     """The ranges for the inputs of some layers, which run in float meanwhile. The model stays as it is.
 
-    With `weighs`, a backward pass tells how much the output minds an error in each value. A layer that the batches do
-    not reach, or only with zeros, gets no range.
+    With `weighs`, a backward pass weighs each value by its effect on the output. A layer that the batches do not
+    reach, or only with zeros, gets no range.
     """
     static = {name: grid for name, grid in grids.items() if not grid.is_dynamic}
-    taps = _Taps()
+    observers = _Observers()
     if static:
         with restoring(model):
-            attach(model, {name: taps[name] for name in static}, static, layers=grids)
-            _run(model, batches, taps, weighs)
-    found = _best_ranges(taps, static.__getitem__)
+            attach(model, {name: observers[name] for name in static}, static, layers=grids)
+            _run(model, batches, observers.probe if weighs else None)
+    found = _best_ranges(observers, static.__getitem__)
     found |= {name: ActivationRange(grid) for name, grid in grids.items() if grid.is_dynamic}
     return {name: found[name] for name in grids if name in found}
 
 
 def fit_junctions(model: nn.Module, batches: Iterable[Inputs]) -> dict[str, ActivationRange]:
     """The ranges between the convolutions of a model that already rounds their inputs."""
-    taps = _Taps()
+    observers = _Observers()
     with restoring(model):
-        needed = attach_junctions(model, taps)
-        _run(model, batches, taps, weighs=False)
-    return _best_ranges({name: taps[name] for name in taps if name in needed}, lambda _: as_activation_grid("int8"))
+        needed = attach_junctions(model, observers)
+        _run(model, batches, None)
+    kept = {name: observer for name, observer in observers.items() if name in needed}
+    return _best_ranges(kept, lambda _: as_activation_grid("int8"))
 
 
 def add_junctions(model: nn.Module, junctions: Mapping[str, ActivationRange], check: Inputs | None) -> None:
     """Install them, and warn if they change the output for the batch `check` much."""
 
     def output(inputs: Inputs) -> Any:
-        own = inputs.clone()
         with observable(model):
-            return unwrapped(model)(*own.args, **own.kwargs)
+            return run_batch(unwrapped(model), inputs)
 
     before = output(check) if check and junctions else None
     install(model, installed(model) | dict(junctions), ())
@@ -80,59 +82,50 @@ def warn_of_missing(layers: Iterable[str]) -> None:
         )
 
 
-class _Tap:
-    """Stands in for a rounder, and notes the values."""
+class _Observer:
+    """Takes the place of a fake quantizer, and adds the values to a histogram."""
 
-    def __init__(self, anchor: Tensor) -> None:
-        self.histogram, self._anchor = Histogram(), anchor
+    def __init__(self, probe: Probe) -> None:
+        self.histogram, self._probe = Histogram(), probe
 
     def __call__(self, x: Tensor) -> Tensor:
         self.histogram.add(bins := bins_of(x))
-        if not torch.is_grad_enabled():
-            return x
-        tapped = x + self._anchor
-        if tapped.requires_grad:
-            tapped.register_hook(lambda gradient: None if gradient is None else self.histogram.weigh(bins, gradient))
-        return tapped
+        return self._probe.observe(x, partial(self.histogram.weigh, bins))
 
 
-class _Taps(defaultdict[str, _Tap]):
-    """Every graph starts at `anchor`, so that no parameter's gradient is computed."""
-
+class _Observers(defaultdict[str, _Observer]):
     def __init__(self) -> None:
-        with torch.inference_mode(False):
-            self.anchor = torch.zeros((), device="cpu", requires_grad=True)
-        super().__init__(lambda: _Tap(self.anchor))
+        self.probe = Probe()
+        super().__init__(partial(_Observer, self.probe))
 
 
-def _run(model: nn.Module, batches: Iterable[Inputs], taps: _Taps, weighs: bool) -> None:
-    model, generator = unwrapped(model), torch.Generator().manual_seed(0)
+def _run(model: nn.Module, batches: Iterable[Inputs], probe: Probe | None) -> None:
+    model = unwrapped(model)
     with torch.inference_mode(False), observable(model):
         for index, inputs in enumerate(batches):
-            weighs = weighs and _backward(model, inputs, taps.anchor, generator)
-            if not weighs:
-                own = inputs.clone()
-                with explaining(model, inputs, index):
-                    model(*own.args, **own.kwargs)
+            if probe is None or not _backward(model, inputs, probe):
+                probe = None
+                run_batch(model, inputs, index)
 
 
-def _backward(model: nn.Module, inputs: Inputs, anchor: Tensor, generator: torch.Generator) -> bool:
+def _backward(model: nn.Module, inputs: Inputs, probe: Probe) -> bool:
     """False if the model has no gradient, or no room for one. A batch that does not fit fails again without."""
-    own = inputs.clone()
     try:
-        with torch.enable_grad():
-            output = model(*own.args, **own.kwargs)
-            torch.autograd.grad(Reference(output, inputs).probe(output, generator), anchor)
+        with differentiable(model):
+            output = run_batch(model, inputs)
+            probe.backward(output, Reference(output, inputs))
     except Exception:
         return False
     return True
 
 
-def _best_ranges(taps: Mapping[str, _Tap], grid_of: Callable[[str], ActivationGrid]) -> dict[str, ActivationRange]:
-    if bad := [name for name, tap in taps.items() if not tap.histogram.is_finite]:
+def _best_ranges(
+    observers: Mapping[str, _Observer], grid_of: Callable[[str], ActivationGrid]
+) -> dict[str, ActivationRange]:
+    if bad := [name for name, observer in observers.items() if not observer.histogram.is_finite]:
         raise QadmmError(
             f"Non-finite activations (NaN or infinity) reach {listed(bad, 3)}. Check the batches, and whether the "
             "model overflows in half precision."
         )
-    found = {name: tap.histogram.best_range(grid_of(name)) for name, tap in taps.items()}
+    found = {name: observer.histogram.best_range(grid_of(name)) for name, observer in observers.items()}
     return {name: limits for name, limits in found.items() if limits is not None}

@@ -14,7 +14,7 @@ def bins_of(x: Tensor) -> Tensor:
 
 
 class Histogram:
-    """A value counts once, and again by how much the model's output minds an error in it."""
+    """A value counts once, and again by the square of the output's gradient with respect to it."""
 
     @torch.inference_mode(False)
     def __init__(self) -> None:

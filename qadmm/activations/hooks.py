@@ -14,6 +14,7 @@ from qadmm.activations.junctions import Junctions
 from qadmm.activations.places import is_convolution, named_layers
 from qadmm.activations.rounding import Fixed, Rounder, round_activations
 from qadmm.errors import QadmmError, listed
+from qadmm.model.hooks import find_hook, remove_hook
 from qadmm.weights.ranges import ActivationGrid, ActivationRange, is_junction
 
 
@@ -103,9 +104,9 @@ def installed(model: nn.Module) -> dict[str, ActivationRange]:
     """The finished ranges to which the model rounds, by the name of the layer or junction."""
     found: dict[str, Rounder] = {}
     for name, module in named_layers(model).items():
-        if layer := _hook(module, LayerHook):
+        if layer := find_hook(module, LayerHook):
             found[name] = layer.rounder
-        if junctions := _hook(module, JunctionHook):
+        if junctions := find_hook(module, JunctionHook):
             found |= {_joined(name, key): rounder for key, rounder in junctions.rounders.items()}
     return {name: rounder.limits for name, rounder in found.items() if isinstance(rounder, Fixed)}
 
@@ -113,7 +114,7 @@ def installed(model: nn.Module) -> dict[str, ActivationRange]:
 def ranges_of(model: nn.Module, weights: Mapping[str, Any]) -> dict[str, ActivationRange]:
     """The ranges to store or export. They are the model's own if `weights` has none, as a plain dict has."""
     given, own = dict(getattr(weights, "activations", {})), installed(model)
-    hooks = (_hook(module, LayerHook) for module in model.modules())
+    hooks = (find_hook(module, LayerHook) for module in model.modules())
     if not given and any(hook and not isinstance(hook.rounder, Fixed) for hook in hooks):
         raise QadmmError("The model's activation ranges are still in training. Pass what finalize() returns.")
     if own and any(own.get(name) != limits for name, limits in given.items() if not is_junction(name)):
@@ -150,7 +151,7 @@ def attach(
         _set_hook(module, Listener, None)
         if name in rounders or layers is None or name in layers:
             _set_hook(module, LayerHook, LayerHook(rounders[name], grids[name]) if name in rounders else None)
-        if hook := _hook(module, LayerHook):
+        if hook := find_hook(module, LayerHook):
             hook.name = None
     if junctions := {name: rounder for name, rounder in rounders.items() if is_junction(name)}:
         attach_junctions(model, junctions)
@@ -160,7 +161,7 @@ def attach_junctions(model: nn.Module, rounders: Mapping[str, Rounder]) -> set[s
     """Returns a set that fills, as the model runs, with the junctions that an integer engine needs."""
     modules = named_layers(model)
     for name, module in modules.items():
-        if (hook := _hook(module, LayerHook)) and hook.grid.suits_integer_kernels:
+        if (hook := find_hook(module, LayerHook)) and hook.grid.suits_integer_kernels:
             hook.name = name
     _set_hook(modules[""], JunctionHook, junctions := JunctionHook(rounders))
     return junctions.needed
@@ -179,7 +180,7 @@ def has_junctions(model: nn.Module, grids: Mapping[str, ActivationGrid]) -> bool
 @contextmanager
 def restoring(model: nn.Module, *, only_on_error: bool = False) -> Iterator[None]:
     """Give the model back the rounding that it has now."""
-    found = [(module, kind, _hook(module, kind)) for module in model.modules() for kind in _KINDS]
+    found = [(module, kind, find_hook(module, kind)) for module in model.modules() for kind in _KINDS]
     saved = [(module, kind, hook, hook and dict(vars(hook))) for module, kind, hook in found]
     restore = True
     try:
@@ -214,9 +215,9 @@ def simulating(
     with restoring(model):
         install(model, ranges)
         for name, module in named_layers(model).items():
-            if hook := _hook(module, LayerHook):
+            if hook := find_hook(module, LayerHook):
                 hook.rounder = rounders.get(name, hook.rounder)
-            if junctions := _hook(module, JunctionHook):
+            if junctions := find_hook(module, JunctionHook):
                 junctions.rounders = {key: rounders.get(key, one) for key, one in junctions.rounders.items()}
                 junctions.repeats = True
         yield
@@ -231,16 +232,12 @@ def _joined(prefix: str, name: str) -> str:
     return f"{prefix}.{name}" if prefix and not name.startswith(":") else prefix + name
 
 
-def _hook(module: nn.Module, kind: type) -> Any:
-    return next((hook for hook in module._forward_pre_hooks.values() if type(hook) is kind), None)
-
-
 def _set_hook(module: nn.Module, kind: type, hook: LayerHook | JunctionHook | Listener | None) -> None:
-    old = _hook(module, kind)
+    old = find_hook(module, kind)
     if old and hook:
         vars(old).update(vars(hook))
     elif old:
-        _remove(module, old)
+        remove_hook(module, old)
     elif isinstance(hook, LayerHook):
         module.register_forward_pre_hook(hook, with_kwargs=True)
         module.register_forward_hook(hook.after, prepend=True)
@@ -251,12 +248,3 @@ def _set_hook(module: nn.Module, kind: type, hook: LayerHook | JunctionHook | Li
         module.register_forward_hook(hook.after, always_call=True)
     if bool(old) != bool(hook) and kind is LayerHook and "torch._dynamo" in sys.modules:
         torch._dynamo.reset_code_caches()  # compiled code does not notice a module's first hook
-
-
-def _remove(module: nn.Module, hook: object) -> None:
-    """Handles would point at the original's hooks after the model has been copied."""
-    for hooks in (module._forward_pre_hooks, module._forward_hooks):
-        for key in [key for key, one in hooks.items() if getattr(one, "__self__", one) is hook]:
-            del hooks[key]
-            module._forward_pre_hooks_with_kwargs.pop(key, None)
-            module._forward_hooks_always_called.pop(key, None)

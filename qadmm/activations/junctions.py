@@ -1,9 +1,9 @@
 """Rounds the tensors between convolutions, as an engine with integer kernels must.
 
 Such an engine keeps every tensor in 8 bits: also the operands of an addition and the input of a pooling. No module
-owns these junctions, so a torch function mode follows what the convolutions return. A tensor is rounded once, at its
-first use, and all later uses see the same values. BatchNorm and ReLU directly after a convolution are no use, because
-the engine fuses them into it.
+owns these QDQ points, called junctions here, so a torch function mode follows what the convolutions return. A tensor is
+rounded once, at its first use, and all later uses see the same values. BatchNorm and ReLU directly after a convolution
+do not count as a use, because the engine fuses them into it.
 
 A junction's name tells how it came from the last convolution, as in `layer1.0.conv2:output:batch_norm:add:relu`. So
 the model need not be traced, and neither another branch nor a hook that looks at a tensor gives a range to the wrong

@@ -1,4 +1,4 @@
-"""Rounds a tensor to a range, with straight-through gradients and the scale's gradient of LSQ (Esser et al.)."""
+"""Fake quantization of activations, with straight-through gradients and LSQ's gradient of the scale (Esser et al.)."""
 
 import math
 from collections.abc import Callable
@@ -11,10 +11,11 @@ from torch.overrides import handle_torch_function, has_torch_function_unary
 from qadmm.weights.ranges import ActivationRange
 
 Rounder = Callable[[Tensor], Tensor]
+"""A fake quantizer, or an observer in its place. Pickled models hold attributes of this name."""
 
 
 class Fixed:
-    """The rounder for a finished range. A dynamic one is measured over the last `axes` axes."""
+    """The fake quantizer of a finished range. A dynamic one is measured over the last `axes` axes."""
 
     def __init__(self, limits: ActivationRange, axes: int = 1) -> None:
         self.limits, self.axes = limits, axes

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from qadmm.calibration.capture.forwards import Forward
-from qadmm.calibration.capture.variants import Variant
 from qadmm.calibration.capture.watching import Watcher
 from qadmm.calibration.results import Results
 from qadmm.errors import QadmmError
 from qadmm.model import Target
 from qadmm.model.outputs import Reference
+from qadmm.model.substituting import Variant
 
 _MARGIN, _NEGLIGIBLE = 1.05, 1e-6
 

@@ -1,4 +1,4 @@
-"""Plain passes through the float model, for the uses of a weight that come too late for the sweep to wait for."""
+"""Statistics of the later calls of a shared weight, from plain passes through the float model."""
 
 from collections.abc import Iterable, Sequence
 
@@ -36,7 +36,7 @@ class _Collector(Tracker):
         super().__init__(owner.survey.variant, forward, owner.rules)
         self._owner = owner
 
-    def before_product(self, use: Use) -> None:
+    def before_matmul(self, use: Use) -> None:
         owner, part = self._owner, use.part
         use.kept, _ = self.count_use(part, use.inputs, use.count)
         if part in owner.totals and self.uses[part] > owner.skip_first:

@@ -13,12 +13,9 @@ from qadmm.activations import ActivationSpec, Places, installed, restoring
 from qadmm.activations import install as install_ranges
 from qadmm.activations.fitting import add_junctions, fit_inputs, fit_junctions, warn_of_missing
 from qadmm.activations.hooks import has_junctions
-from qadmm.calibration.capture.forwards import Caller, Forward, watchable
-from qadmm.calibration.capture.offloading import offloaded
-from qadmm.calibration.capture.variants import Inventory
+from qadmm.calibration.capture.forwards import Forward, watchable
 from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.checkpoint import SolvedWeights, checksum
-from qadmm.calibration.installing import install as install_variant
 from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
 from qadmm.calibration.results import Results
 from qadmm.calibration.sweep import Sweep
@@ -26,8 +23,11 @@ from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.files import PathLike
 from qadmm.model import GridSpec, Inputs, Target, check_finite, model_weights, named_tensors, pruned_entries, select
-from qadmm.model.batches import each_batch, read_batch, refresh_batch_norm
+from qadmm.model.batch_norm import refresh_batch_norm
 from qadmm.model.naming import unwrapped
+from qadmm.model.offloading import offloaded
+from qadmm.model.running import Caller, each_batch, read_batch
+from qadmm.model.substituting import Inventory
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
 
 CalibratedWeights = ModelWeights  # the name in older pickles
@@ -237,7 +237,7 @@ def calibrate_targets(
             if afterwards is not None:
                 afterwards()
 
-        install_variant(results.variant, finish)
+        results.variant.install(finish)
     weights = {one.name: results.weights[one.name] for one in targets}
     found = model_weights(model, weights, rounded={*results.rounded, *round_only}, activations=installed(model))
     found.floats = {name: results.floats[key].cpu() for name, key in names.items() if key in results.floats}

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from qadmm.calibration.capture.origins import Origin
 from qadmm.calibration.capture.uses import Part
-from qadmm.calibration.capture.variants import Inventory, Variant
 from qadmm.calibration.layer import Solution
 from qadmm.grids import Scales
 from qadmm.model import Target
+from qadmm.model.substituting import Inventory, Variant
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
 

@@ -1,4 +1,4 @@
-"""Takes a model's weights in the order in which it uses them, and settles each from the inputs that reach it."""
+"""Takes a model's weights in the order in which it uses them, and solves each from the inputs that reach it."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -11,7 +11,6 @@ from qadmm.calibration.capture.merging import merged
 from qadmm.calibration.capture.passes import Passes, Route, started, stateful_modules
 from qadmm.calibration.capture.survey import Order, Step, Survey, mask_rules
 from qadmm.calibration.capture.uses import Part, Use
-from qadmm.calibration.capture.variants import Inventory, Variant
 from qadmm.calibration.curvature import Curvatures, measured
 from qadmm.calibration.lookahead import LookAhead
 from qadmm.calibration.normalization import Moments, channel_moments, corrected
@@ -19,7 +18,8 @@ from qadmm.calibration.options import Request
 from qadmm.calibration.results import Results
 from qadmm.calibration.settling import Settler
 from qadmm.calibration.statistics import Gatherer, Sample
-from qadmm.model.batches import batch_norms
+from qadmm.model.batch_norm import batch_norms
+from qadmm.model.substituting import Inventory, Variant
 
 _PLENTY = 2.5  # samples for each input of a layer
 
@@ -58,7 +58,7 @@ class Sweep:
         weighing = measured(self._given, self._float, self._route.masks)
         with weighing if method.weighs_outputs else nullcontext(Curvatures()) as curvatures:
             settler = Settler(self._request, self._survey, curvatures, self.results)
-            self._settle_tables(settler)
+            self._solve_tables(settler)
             variants, trim = [self.results.variant, *[self._float] * method.follows_float], Trimmer()
             with started(self._forwards, variants, self._route) as passes:
                 while waiting := passes.waiting():
@@ -71,7 +71,7 @@ class Sweep:
                 settler.finish(target)
 
     def _is_plenty(self, batches: int) -> bool:
-        """Whether so many batches like the first reach every weight, with enough samples for each product."""
+        """Whether so many batches like the first reach every weight, with enough samples for each matmul."""
         samples = self._survey.samples
         seen = self._survey.lookups | {part.name for part in samples}
         is_routed = any(target.role == "expert" for target in self._targets.values())
@@ -80,21 +80,21 @@ class Sweep:
     def _is_open(self, step: Step) -> bool:
         return step in self._norms if isinstance(step, int) else self.results.is_open(step)
 
-    def _settle_tables(self, settler: Settler) -> None:
-        """Settle the weights that are read other than by a product, as embeddings are, before any pass reads them."""
+    def _solve_tables(self, settler: Settler) -> None:
+        """Solve the weights that are read other than by a matmul, as embeddings are, before any pass reads them."""
         survey = self._survey
         tables = [
             name for name, one in self._targets.items() if name in survey.lookups or id(one.parameter) in survey.reads
         ]
-        products = [step for step in survey.steps if isinstance(step, Part) and step.name in tables]
+        matmuls = [step for step in survey.steps if isinstance(step, Part) and step.name in tables]
         all_uses = LookAhead(self._forwards, survey, self._route.masks, skip_first=False)
         for name in tables:
-            own = [part for part in products if part.name == name]
+            own = [part for part in matmuls if part.name == name]
             for part in own or [Part(name, 0, self._targets[name].layout.channels)]:
                 if self._is_open(part) and settler.is_known(part):
                     settler.recall(part)
                 elif self._is_open(part):
-                    settler.table(part, all_uses.pop(part, filter(self._is_open, products)) if own else None)
+                    settler.table(part, all_uses.pop(part, filter(self._is_open, matmuls)) if own else None)
             settler.finish(self._targets[name])
 
     def _step(self, step: Step, passes: Passes, settler: Settler) -> None:

@@ -9,7 +9,7 @@ from qadmm.calibration import calibrate, calibrate_targets
 from qadmm.calibration.layer import Solution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
-from qadmm.model.batches import run_batch
+from qadmm.model.running import run_batch
 from qadmm.weights import QuantizedWeight, check_on_grid
 
 

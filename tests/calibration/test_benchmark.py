@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from benchmarks import records
 from benchmarks.calibration import __main__ as benchmark
-from benchmarks.calibration import records
 
 
 def test_a_record_lasts_until_the_code_changes_and_a_failure_leaves_none(tmp_path, monkeypatch):

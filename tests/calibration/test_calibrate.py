@@ -13,7 +13,7 @@ from qadmm.calibration import SolvedWeights, calibrate, calibrate_targets
 from qadmm.calibration.layer import Solution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
-from qadmm.model.batches import refresh_batch_norm
+from qadmm.model.batch_norm import refresh_batch_norm
 from qadmm.weights import QuantizedWeight, check_on_grid
 from tests.calibration.helpers import (
     Custom,

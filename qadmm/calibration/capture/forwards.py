@@ -1,39 +1,19 @@
-"""Calls the model on one batch, on any thread."""
+"""One batch's pass through a model whose torch functions are watched."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import nn
 
-from qadmm.calibration.capture.offloading import loading_disabled
 from qadmm.calibration.capture.padding import Padding
 from qadmm.model import Inputs
-from qadmm.model.batches import explaining, observable
-
-
-class Caller:
-    """Calls a model with the settings of the thread that made this: autocast, the default device, the CUDA stream."""
-
-    def __init__(self, model: nn.Module, device: torch.device) -> None:
-        self.model, self.device = model, device
-        self.autocast = torch.get_autocast_dtype(device.type) if torch.is_autocast_enabled(device.type) else None
-        self._default_device = torch.get_default_device()
-        self._stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
-
-    def __call__(self, inputs: Inputs, index: int, watcher: Any, autocast: torch.dtype | None = None) -> Any:
-        with ExitStack() as stack:
-            if torch.get_default_device() != self._default_device:
-                stack.enter_context(self._default_device)
-            if dtype := self.autocast or autocast:
-                stack.enter_context(torch.autocast(self.device.type, dtype, cache_enabled=False))
-            if self._stream is not None:
-                stack.enter_context(torch.cuda.device(self.device))
-                stack.enter_context(torch.cuda.stream(self._stream))
-            own = inputs.clone()  # a model may write to its input
-            with explaining(self.model, inputs, index), watcher:
-                return self.model(*own.args, **own.kwargs)
+from qadmm.model.hooks import set_until_exit
+from qadmm.model.offloading import Spill, loading_disabled
+from qadmm.model.outputs import Reference
+from qadmm.model.probing import Probe
+from qadmm.model.running import Caller, observable
 
 
 class Forward:
@@ -46,6 +26,12 @@ class Forward:
 
     def __call__(self, watcher: Any, autocast: torch.dtype | None = None) -> Any:
         return self.caller(self.inputs, self.index, watcher, autocast)
+
+    def backward(self, watcher: Any, probe: Probe, autocast: torch.dtype | None = None) -> None:
+        """A forward and a backward pass. For an offloaded model, the activations wait on disk in between."""
+        with torch.enable_grad(), watcher.variant.saving_to(Spill()) if watcher.inventory.offloaded else nullcontext():
+            output = self(watcher, autocast)
+            probe.backward(output, Reference(output, self.inputs))
 
 
 @contextmanager
@@ -64,6 +50,5 @@ def watchable(model: nn.Module) -> Iterator[None]:
         stack.enter_context(loading_disabled(model))
         for parameter in model.parameters():
             if parameter.requires_grad and not parameter.is_inference():
-                stack.callback(parameter.requires_grad_, True)
-                parameter.requires_grad_(False)
+                set_until_exit(stack, parameter, "requires_grad", False)
         yield

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from qadmm.calibration.capture.products import Multiplier
+from qadmm.calibration.capture.matmuls import Multiplier
 
 _ATTENTION = inspect.signature(F.multi_head_attention_forward)
 

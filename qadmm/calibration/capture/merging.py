@@ -11,10 +11,10 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.padding import positional_names
-from qadmm.calibration.capture.variants import Variant
 from qadmm.calibration.capture.watching import Watcher
 from qadmm.errors import QadmmError
 from qadmm.model import Inputs
+from qadmm.model.substituting import Variant
 
 MOST_BATCHES = 15
 _TOKENS = "input_ids", "inputs_embeds"

@@ -1,4 +1,4 @@
-"""Follows a model's tensors through views, casts and rescalings, to know which weight a product really uses."""
+"""Follows a model's tensors through views, casts and rescalings, to know which weight a matmul really uses."""
 
 import weakref
 from collections.abc import Callable, Sequence

@@ -14,13 +14,13 @@ from qadmm.calibration.capture.merging import MOST_BATCHES
 from qadmm.calibration.capture.survey import Step
 from qadmm.calibration.capture.tracking import Address, MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
-from qadmm.calibration.capture.variants import Variant
+from qadmm.model.substituting import Variant
 
 _MOST_WORKERS = 2048  # each thread that runs torch on a CPU keeps a pool of workers of its own
 
 
 class Stop(NamedTuple):
-    """Where a pass waits: at a product, or with the inputs of a BatchNorm."""
+    """Where a pass waits: at a matmul, or with the inputs of a BatchNorm."""
 
     step: Step
     what: Use | Tensor
@@ -70,7 +70,7 @@ class Pass(Tracker):
     def close(self) -> None:
         self._coroutine.close()
 
-    def before_product(self, use: Use) -> None:
+    def before_matmul(self, use: Use) -> None:
         use.kept, use.tokens = self.count_use(use.part, use.inputs, use.count)
         if address := self._route.residuals.get(use.part):
             use.residual = self._residuals.pop(address, None)

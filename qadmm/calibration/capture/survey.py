@@ -12,18 +12,18 @@ from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes, Origin
 from qadmm.calibration.capture.tracking import KEEP_VALUES, Address, MaskRule, MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
-from qadmm.calibration.capture.variants import Variant
 from qadmm.model import Target
+from qadmm.model.substituting import Variant
 
 Step = Part | int
-"""A product, or a BatchNorm by the id of its running mean."""
+"""A matmul, or a BatchNorm by the id of its running mean."""
 
 _ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
 
 
 @dataclass
 class _Output:
-    """What becomes of a product's output."""
+    """What becomes of a matmul's output."""
 
     part: Part
     time: int
@@ -45,10 +45,10 @@ class Survey(Tracker):
         self.steps: Counter[Step] = Counter()
         """How often each runs, in the order of their first runs."""
         self.samples: dict[Part, float] = defaultdict(float)
-        """The rows that each product is given, for each of its inputs."""
+        """The rows that each matmul is given, for each of its inputs."""
         self.lookups: set[str] = set()
         self.reads: set[int] = set()
-        """The ids of the model's tensors that are used other than in a product or a lookup."""
+        """The ids of the model's tensors that are used other than in a matmul or a lookup."""
         self.gains: dict[str, tuple[Tensor, int]] = {}
         """weight_norm's gain and axis, for each weight that it normalises."""
         self._biases: dict[Part, list[Origin | None]] = defaultdict(list)
@@ -58,13 +58,13 @@ class Survey(Tracker):
         self._time = 0
         self._unpadded = min((float(mask.kept.float().mean()) for mask in forward.padding.masks.values()), default=1.0)
 
-    def before_product(self, use: Use) -> None:
+    def before_matmul(self, use: Use) -> None:
         self.count_use(use.part, use.inputs, use.count)
         self.steps[use.part] += 1
         self.samples[use.part] += use.count * self._unpadded / use.width
         self._biases[use.part].append(self.origin(use.bias))
 
-    def after_product(self, use: Use, output: Tensor) -> Tensor:
+    def after_matmul(self, use: Use, output: Tensor) -> Tensor:
         self._carriers[output] = self._outputs[use.part] = _Output(use.part, self._time, output.shape)
         return output
 
@@ -76,7 +76,7 @@ class Survey(Tracker):
         self.steps[id(mean)] += 1
 
     def on_weight_norm(self, target: Target, gain: Tensor, axis: int) -> None:
-        if id(gain) in self.inventory.origins and id(gain) not in self.inventory.targets:
+        if id(gain) in self.inventory.tensors and id(gain) not in self.inventory.targets:
             self.gains[target.name] = gain, axis
 
     def on_read(self, tensor: Tensor) -> None:
@@ -106,7 +106,7 @@ class Survey(Tracker):
 
     @property
     def residuals(self) -> dict[Part, Address]:
-        """For each product whose output is only added to something that exists before it: where that comes from."""
+        """For each matmul whose output is only added to something that exists before it: where that comes from."""
         return {
             part: address
             for part, output in self._outputs.items()
@@ -115,11 +115,11 @@ class Survey(Tracker):
         }
 
     def is_normalized(self, part: Part) -> bool:
-        """Whether the product's output goes into a BatchNorm and nowhere else."""
+        """Whether the matmul's output goes into a BatchNorm and nowhere else."""
         return part in self._outputs and self._outputs[part].consumers == ["batch_norm"]
 
     def bias(self, part: Part) -> Origin | None:
-        """The product's bias, if it is a float tensor of the model whose values nothing else uses."""
+        """The matmul's bias, if it is a float tensor of the model whose values nothing else uses."""
         first, *others = self._biases.get(part) or [None]
         if first is None or first.derivation or id(first.tensor) in self.reads | self.inventory.targets.keys():
             return None
@@ -171,17 +171,17 @@ class Order:
 
 
 class _Fingerprints(Tracker):
-    """A number for each row of each product's and each lookup's output."""
+    """A number for each row of each matmul's and each lookup's output."""
 
     def __init__(self, variant: Variant, forward: Forward) -> None:
         super().__init__(variant, forward, {})
         self.rows: dict[tuple[Part | str, int], Tensor] = {}
 
-    def before_product(self, use: Use) -> None:
+    def before_matmul(self, use: Use) -> None:
         if use.window is None:
             self._note(use.part, use.inputs)
 
-    def after_product(self, use: Use, output: Tensor) -> Tensor:
+    def after_matmul(self, use: Use, output: Tensor) -> Tensor:
         if use.window is not None:
             self._note(use.part, use.outputs_as_rows(output))
         return output
@@ -196,7 +196,7 @@ class _Fingerprints(Tracker):
 
 
 def mask_rules(forwards: Sequence[Forward], variant: Variant) -> MaskRules:
-    """Find the mask of each product by experiment: the rows of padding change when the inputs under a mask do."""
+    """Find the mask of each matmul by experiment: the rows of padding change when the inputs under a mask do."""
     best: dict[tuple[Part | str, int], tuple[float, MaskRule]] = {}
     examples = {name: forward for forward in reversed(forwards) for name in forward.padding.masks}
     for name, forward in examples.items():

@@ -11,15 +11,15 @@ from qadmm.activations import round_activations
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes
 from qadmm.calibration.capture.uses import Part
-from qadmm.calibration.capture.variants import Variant
 from qadmm.calibration.capture.watching import CASTS, Watcher
+from qadmm.model.substituting import Variant
 
 KEEP_VALUES = {*CASTS, "dropout", "view", "reshape", "flatten", "view_as"}  # in eval mode, and in the same order
 _SCATTERS = ("index_add", "index_put", "index_copy", "scatter", "__setitem__")
 
 
 class Address(NamedTuple):
-    """Names the result of a call of `function` in every pass that has come the same way since the product `after`.
+    """Names the result of a call of `function` in every pass that has come the same way since the matmul `after`.
 
     A batch that takes another way has no such result, so it is never mistaken for another tensor.
     """
@@ -31,7 +31,7 @@ class Address(NamedTuple):
 
 
 class MaskRule(NamedTuple):
-    """The rows of a product are the positions of this mask, sample by sample or else position by position."""
+    """The rows of a matmul are the positions of this mask, sample by sample or else position by position."""
 
     mask: str
     length_first: bool = False
@@ -49,7 +49,7 @@ class Picked(NamedTuple):
 
 
 class Tracker(Watcher):
-    """A watcher that can tell which rows of a product are padding, and which tokens a router has picked."""
+    """A watcher that can tell which rows of a matmul are padding, and which tokens a router has picked."""
 
     def __init__(self, variant: Variant, forward: Forward, rules: MaskRules) -> None:
         super().__init__(variant)
@@ -63,7 +63,7 @@ class Tracker(Watcher):
         """A torch function has returned a tensor."""
 
     def count_use(self, key: Part | str, inputs: Tensor, rows: int) -> tuple[Tensor | None, Tensor | None]:
-        """Note a product or a lookup. Return which rows are not padding, and their tokens if they were picked."""
+        """Note a matmul or a lookup. Return which rows are not padding, and their tokens if they were picked."""
         rule, picked = self._rules.get((key, self.uses[key])), self._picked.get(inputs)
         self.uses[key] += 1
         masks = self.forward.padding.masks

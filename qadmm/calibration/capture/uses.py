@@ -105,13 +105,13 @@ def take(tensor: Tensor, index: Tensor, axes: int) -> Tensor:
 
 
 class Part(NamedTuple):
-    """The rows of a weight's matrix that one product uses: mostly all, but also one expert or attention's keys."""
+    """The rows of a weight's matrix that one matmul uses: mostly all, but also one expert or attention's keys."""
 
     name: str
     start: int
     stop: int
     transposed: bool = False
-    """Whether the product sums over these rows, so that they are its inputs."""
+    """Whether the matmul sums over these rows, so that they are its inputs."""
 
     def overlaps(self, other: "Part") -> bool:
         return self.name == other.name and self.start < other.stop and other.start < self.stop
@@ -119,7 +119,7 @@ class Part(NamedTuple):
 
 @dataclass(eq=False)
 class Use:
-    """One product of a weight with its inputs, which has not been tried yet."""
+    """One matmul of a weight with its inputs, which has not been tried yet."""
 
     part: Part
     inputs: Tensor
@@ -134,7 +134,7 @@ class Use:
     kept: Tensor | None = None
     """For each row, whether it is not padding."""
     residual: Tensor | None = None
-    """What the product's output will be added to."""
+    """What the matmul's output will be added to."""
 
     @property
     def count(self) -> int:

@@ -17,11 +17,11 @@ from torch.overrides import TorchFunctionMode
 
 from qadmm.activations import round_activations
 from qadmm.calibration.capture.fused import FUSED
+from qadmm.calibration.capture.matmuls import MATMULS
 from qadmm.calibration.capture.origins import Derivation, Notes, Origin
-from qadmm.calibration.capture.products import PRODUCTS
 from qadmm.calibration.capture.uses import Use, Window, window_of
-from qadmm.calibration.capture.variants import Variant
 from qadmm.model import Target
+from qadmm.model.substituting import Variant
 
 _OPTIONS = ("input", "weight", "bias", "stride", "padding")
 _CONVOLUTIONS = {
@@ -47,10 +47,10 @@ class Watcher(TorchFunctionMode):
         self.variant, self.inventory = variant, variant.inventory
         self._origins: Notes[Origin] = Notes()
 
-    def before_product(self, use: Use) -> None:
+    def before_matmul(self, use: Use) -> None:
         """A weight is about to multiply its inputs."""
 
-    def after_product(self, use: Use, output: Tensor) -> Tensor:
+    def after_matmul(self, use: Use, output: Tensor) -> Tensor:
         return output
 
     def after_lookup(self, target: Target, output: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Watcher(TorchFunctionMode):
         """The target is normalised along all axes but one, and multiplied by `gain`."""
 
     def on_read(self, tensor: Tensor) -> None:
-        """One of the model's tensors is used, but not as the weight or the bias of a product."""
+        """One of the model's tensors is used, but not as the weight or the bias of a matmul."""
 
     def after_call(self, name: str, args: Sequence[Any], result: Any) -> None:
         """A torch function has returned."""
@@ -87,10 +87,12 @@ class Watcher(TorchFunctionMode):
         """Which of the model's tensors this is, or comes from."""
         if not isinstance(tensor, Tensor):
             return None
-        if origin := self.inventory.origins.get(id(tensor)) or self._origins.get(tensor):
+        if id(tensor) in self.inventory.tensors:
+            return Origin.of(tensor)
+        if origin := self._origins.get(tensor):
             return None if origin.derivation and origin.derivation.version != tensor._version else origin
-        base = self.inventory.origins.get(id(tensor._base))
-        return base.seen_as(tensor) if base and base.tensor.dtype == tensor.dtype else None
+        base = self.inventory.tensors.get(id(tensor._base))
+        return Origin.of(base).seen_as(tensor) if base is not None and base.dtype == tensor.dtype else None
 
     def target(self, tensor: Any) -> Target | None:
         origin = self.origin(tensor)
@@ -117,7 +119,7 @@ class Watcher(TorchFunctionMode):
 
     def show(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> None:
         if use := self._use(x, weight, bias):
-            self.before_product(use)
+            self.before_matmul(use)
 
     def _is_known(self, argument: Any) -> bool:
         if type(argument) in (list, tuple):
@@ -143,8 +145,8 @@ class Watcher(TorchFunctionMode):
             result = self._derive(name, func, list(args), kwargs) if args else None
         elif name in _CONVOLUTIONS:
             result = self._convolve(func, dict(zip(_CONVOLUTIONS[name], args, strict=False)) | dict(kwargs), name)
-        elif name in FUSED or name in PRODUCTS:
-            rewrite = FUSED.get(name) or PRODUCTS[name]
+        elif name in FUSED or name in MATMULS:
+            rewrite = FUSED.get(name) or MATMULS[name]
             result = rewrite(self, *args, **kwargs) if not kwargs or _accepts(rewrite, args, kwargs) else None
         elif func is F.embedding and (target := self.target(args[1])) and args[1].shape == target.layout.shape:
             result = self.after_lookup(target, func(args[0], self.value(args[1]), *args[2:], **kwargs))
@@ -167,7 +169,7 @@ class Watcher(TorchFunctionMode):
         return result
 
     def _derive(self, name: str, func: Function, args: list[Any], kwargs: Mapping[str, Any]) -> Any:
-        """A cast or a rescaling of a weight, which a product may use in the weight's place."""
+        """A cast or a rescaling of a weight, which a matmul may use in the weight's place."""
         position = int(name in _MULTIPLICATIONS and len(args) == 2 and not self.is_weight(args[0]))
         source, origin = args[position], self.origin(args[position])
         if name in CASTS:  # another tensor among the arguments gives only its dtype and device
@@ -220,8 +222,8 @@ class Watcher(TorchFunctionMode):
     def _multiply(self, func: Function, use: Use | None, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if use is None:
             return func(*self._read((x, weight, bias)))
-        self.before_product(use)
-        return self.after_product(use, func(use.inputs, self.value(weight), self.value(bias)))
+        self.before_matmul(use)
+        return self.after_matmul(use, func(use.inputs, self.value(weight), self.value(bias)))
 
 
 def _is_view(one: Tensor, of: Tensor) -> bool:

@@ -15,10 +15,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from qadmm.errors import QadmmError, warn_user
+from qadmm.errors import QadmmError, is_out_of_memory, warn_user
 from qadmm.model import Inputs, Target
-from qadmm.model.batches import run_batch
 from qadmm.model.outputs import OutputKind, Reference
+from qadmm.model.probing import Probe, differentiable
+from qadmm.model.running import run_batch
+from qadmm.model.substituting import substituted
 
 _PROBES, _MOST_PROBES_PER_BATCH = 16, 4
 _WIDEST_GRAM = 1024  # inputs; those of a wider layer are judged by this many
@@ -50,28 +52,24 @@ def measure_sensitivities(
     on_batch: Callable[[], object],
 ) -> tuple[dict[str, Sensitivity], bool]:
     """Return each target's sensitivity, and whether the distance is a KL divergence. The model must be in eval mode."""
-    generator = torch.Generator().manual_seed(0)
-    references = [Reference(_run(model, *pair), pair[1], kind) for pair in enumerate(batches[:_NOISE_BATCHES])]
+    probe = Probe()
+    references = [Reference(run_batch(model, x, i), x, kind) for i, x in enumerate(batches[:_NOISE_BATCHES])]
     try:
-        found = _by_gradients(model, batches, targets, kind, generator, on_batch)
+        found = _by_gradients(model, batches, targets, kind, probe, on_batch)
     except (RuntimeError, QadmmError) as error:
         cause = error.__cause__ if isinstance(error, QadmmError) else error
-        if isinstance(cause, torch.OutOfMemoryError) or not isinstance(cause, RuntimeError):
+        if is_out_of_memory(cause) or not isinstance(cause, RuntimeError):
             raise
-        for pair in enumerate(batches):  # a batch that also fails without gradients is at fault itself
-            _run(model, *pair)
+        for index, inputs in enumerate(batches):  # a batch that also fails without gradients is at fault itself
+            run_batch(model, inputs, index)
         reason = str(cause).partition("\n")[0]
         warn_user(f"The model has no backward pass, so plan runs it for each weight: {reason}")
         found = {}
     for target in targets:
-        if target.name not in found and (distance := _noise_distance(model, batches, references, target, generator)):
+        if target.name not in found and (distance := _noise_distance(model, batches, references, target, probe)):
             found[target.name] = _even(target, distance / _NOISE**2)
-    _run(model, 0, batches[0])  # layers that cache a product of their weight, as pruned ones do, drop the stand-in
+    run_batch(model, batches[0], 0)  # layers that cache a product of their weight, as pruned ones do, drop the stand-in
     return found | _unreached(targets, found), all(reference.is_kl for reference in references)
-
-
-def _run(model: nn.Module, index: int, inputs: Inputs) -> object:
-    return run_batch(model, inputs.clone(), index)
 
 
 def _by_gradients(
@@ -79,20 +77,19 @@ def _by_gradients(
     batches: Sequence[Inputs],
     targets: Sequence[Target],
     kind: OutputKind | None,
-    generator: torch.Generator,
+    probe: Probe,
     on_batch: Callable[[], object],
 ) -> dict[str, Sensitivity]:
     """The sensitivities of the targets that a gradient reaches."""
     repeats = min(-(-_PROBES // len(batches)), _MOST_PROBES_PER_BATCH)
     moments = {target.name: _Moments(target, repeats * len(batches)) for target in targets}
-    with _differentiable(model, targets, moments) as leaves:
+    with _gradients_to_moments(model, targets, moments) as leaves:
         for index, inputs in enumerate(batches):
-            output = _run(model, index, inputs)
+            output = run_batch(model, inputs, index)
             reference = Reference(output, inputs, kind)
             for repeat in range(repeats):
-                if (probe := reference.probe(output, generator)).requires_grad:
-                    probe.backward(inputs=leaves, retain_graph=repeat < repeats - 1)
-            del output, reference, probe  # make room for the next batch
+                probe.backward(output, reference, leaves, keep_graph=repeat < repeats - 1)
+            del output, reference  # make room for the next batch
             on_batch()
     return {name: one.sensitivity() for name, one in moments.items() if one.is_usable}
 
@@ -152,31 +149,17 @@ def _remainders(gram: Tensor, held_out: Tensor) -> Tensor:
 
 
 @contextmanager
-def _standing_in(target: Target, stand_in: nn.Parameter) -> Iterator[None]:
-    """Give the model another parameter for a while. Its own, with its gradient and its hooks, is not touched."""
-    try:
-        for module, attribute in target.owners:
-            module._parameters[attribute] = stand_in
-        yield
-    finally:
-        for module, attribute in target.owners:
-            module._parameters[attribute] = target.parameter
-
-
-@contextmanager
-def _differentiable(
+def _gradients_to_moments(
     model: nn.Module, targets: Sequence[Target], moments: Mapping[str, _Moments]
 ) -> Iterator[list[Tensor]]:
     """Send the gradient of each target, frozen or not, to its moments. Gives the leaves to differentiate by."""
     with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        if any(isinstance(module, nn.RNNBase) for module in model.modules()):
-            stack.enter_context(torch.backends.cudnn.flags(enabled=False))  # it has no backward pass in eval mode
+        stack.enter_context(differentiable(model))
         leaves: list[Tensor] = []
         for target in targets:
             leaf = nn.Parameter(target.parameter.detach())
             leaf.register_post_accumulate_grad_hook(moments[target.name].take)
-            stack.enter_context(_standing_in(target, leaf))
+            stack.enter_context(substituted(target, leaf))
             leaves.append(leaf)
         yield leaves
 
@@ -186,14 +169,14 @@ def _noise_distance(
     batches: Sequence[Inputs],
     references: Sequence[Reference],
     target: Target,
-    generator: torch.Generator,
+    probe: Probe,
 ) -> float:
     """The distance that noise in this weight alone gives, by forward passes."""
     matrix = target.layout.to_matrix(target.parameter.detach()).float()
-    noise = torch.randn(matrix.shape, generator=generator, device="cpu").to(matrix.device)
+    noise = torch.randn(matrix.shape, generator=probe.generator, device="cpu").to(matrix.device)
     noisy = target.layout.from_matrix(matrix + _NOISE * matrix.square().mean(1, keepdim=True).sqrt() * noise)
-    with _standing_in(target, nn.Parameter(torch.empty_like(target.parameter).copy_(noisy), requires_grad=False)):
-        distances = [float(one.distance(_run(model, index, batches[index]))) for index, one in enumerate(references)]
+    with substituted(target, nn.Parameter(torch.empty_like(target.parameter).copy_(noisy), requires_grad=False)):
+        distances = [float(one.distance(run_batch(model, batches[i], i))) for i, one in enumerate(references)]
     distance = statistics.mean(distances)
     return max(distance, 0.0) if distance < torch.inf else 1.0
 

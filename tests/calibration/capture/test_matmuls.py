@@ -12,9 +12,9 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from torch.utils._pytree import tree_leaves
 
 from qadmm.calibration import calibrate
-from qadmm.calibration.capture.variants import Inventory, Variant
 from qadmm.calibration.capture.watching import Watcher
 from qadmm.model import select
+from qadmm.model.substituting import Inventory, Variant
 from tests.calibration.helpers import Custom, correlated, error_against_rounding, mlp, outputs, problems
 
 

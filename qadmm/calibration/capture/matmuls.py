@@ -148,7 +148,7 @@ def _arranged(tensor: Tensor, labels: Sequence[str], order: Sequence[str]) -> Te
     return tensor.permute([labels.index(c) for c in order])
 
 
-PRODUCTS: dict[str, Callable[..., Any]] = {
+MATMULS: dict[str, Callable[..., Any]] = {
     "linear": _linear,
     **dict.fromkeys(("matmul", "__matmul__", "linalg_matmul", "mm", "bmm"), _matmul),
     **dict.fromkeys(("addmm", "baddbmm"), _addmm),

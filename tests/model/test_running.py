@@ -8,7 +8,8 @@ from torch.nn.utils.rnn import pack_sequence
 
 import qadmm
 from qadmm import Inputs, QadmmError
-from qadmm.model.batches import each_batch, refresh_batch_norm, run_batch
+from qadmm.model.batch_norm import refresh_batch_norm
+from qadmm.model.running import each_batch, run_batch
 
 X, LABELS = torch.ones(4, 3), torch.zeros(4, dtype=torch.long)
 TOKENS = torch.arange(12).view(4, 3)
