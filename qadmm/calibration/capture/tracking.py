@@ -10,7 +10,7 @@ from torch import Tensor
 from qadmm.activations import round_activations
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes
-from qadmm.calibration.capture.uses import Part
+from qadmm.calibration.capture.uses import Part, Use
 from qadmm.calibration.capture.watching import CASTS, Watcher
 from qadmm.model.substituting import Variant
 
@@ -61,6 +61,9 @@ class Tracker(Watcher):
 
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
         """A torch function has returned a tensor."""
+
+    def describe(self, use: Use) -> None:
+        use.batch, use.call = self.forward.index, self.uses[use.part]
 
     def count_use(self, key: Part | str, inputs: Tensor, rows: int) -> tuple[Tensor | None, Tensor | None]:
         """Note a matmul or a lookup. Return which rows are not padding, and their tokens if they were picked."""

@@ -135,6 +135,10 @@ class Use:
     """For each row, whether it is not padding."""
     residual: Tensor | None = None
     """What the matmul's output will be added to."""
+    batch: int = 0
+    """The batch's index, which is the same in every process."""
+    call: int = 0
+    """How often the pass has used this part before."""
 
     @property
     def count(self) -> int:

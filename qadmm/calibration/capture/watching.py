@@ -47,6 +47,9 @@ class Watcher(TorchFunctionMode):
         self.variant, self.inventory = variant, variant.inventory
         self._origins: Notes[Origin] = Notes()
 
+    def describe(self, use: Use) -> None:
+        """For subclasses: fill in what they know of a new use."""
+
     def before_matmul(self, use: Use) -> None:
         """A weight is about to multiply its inputs."""
 
@@ -214,6 +217,7 @@ class Watcher(TorchFunctionMode):
             return None
         width = part.stop - part.start if part.transposed else target.layout.inputs
         use = Use(part, self._read(x), width, window, bias)
+        self.describe(use)
         if origin.is_rescaled:
             as_matrix = target.layout.to_matrix if window and window.transposed else partial(torch.flatten, start_dim=1)
             use.factors = lambda: as_matrix(origin.factors(self.inventory.device(origin.tensor)))
