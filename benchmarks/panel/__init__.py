@@ -1,0 +1,1 @@
+"""The cheap panel on which the defaults of calibration are chosen."""
