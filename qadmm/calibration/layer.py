@@ -9,7 +9,6 @@ from torch import Tensor
 from qadmm.calibration.metric import Metric
 from qadmm.calibration.problem import Problem
 from qadmm.grids import Scales
-from qadmm.solvers.discrete.annealing import TwoSidedAnnealer
 from qadmm.solvers.discrete.descent import descend, descend_coupled
 from qadmm.weights.fitting import first_scales, newton_step, search_ratios
 
@@ -123,7 +122,7 @@ class _Rows:
         rounded, first_scales = self.levels.clone(), self.scales
         if self._is_refitted and settings.refit_every:
             self._search_scales()
-        annealer = self.columns.annealer if self.rows is None else self._two_sided(self.rows)
+        annealer = self.columns.annealer_with(self.rows)
         for index, _ in enumerate(annealer.run(self.origin, self.origin, self._project, iterations)):
             self._refitting = self._is_refitted and settings.refit_every > 0 and index % settings.refit_every == 0
         gradient = self._descend(settings.moves)
@@ -186,9 +185,6 @@ class _Rows:
         """For each row, or for all together if they are coupled."""
         excess = errors - others
         return (excess.sum() if self._are_coupled else excess) < 0
-
-    def _two_sided(self, rows: Metric) -> TwoSidedAnnealer:
-        return TwoSidedAnnealer(rows.spectrum, self.columns.spectrum)
 
     def _gradient(self, y: Tensor) -> Tensor:
         return self._weighed(y - self.origin)

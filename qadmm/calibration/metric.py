@@ -5,7 +5,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from qadmm.solvers.discrete.annealing import Annealer, Spectrum, mean_pivot
+from qadmm.solvers.discrete.annealing import Annealer, Spectrum, TwoSidedAnnealer, mean_pivot
 from qadmm.solvers.discrete.quadratic import unit_diagonal
 
 _DAMPING = 0.0025
@@ -48,6 +48,10 @@ class Metric:
     @cached_property
     def annealer(self) -> Annealer:
         return Annealer(self.matrix, self._factor, self._product_dtype)
+
+    def annealer_with(self, rows: "Metric | None") -> Annealer | TwoSidedAnnealer:
+        """The solver for errors under this metric on their inputs and, if given, another on their outputs."""
+        return self.annealer if rows is None else TwoSidedAnnealer(rows.spectrum, self.annealer)
 
     @cached_property
     def spectrum(self) -> Spectrum:

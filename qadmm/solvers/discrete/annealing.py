@@ -12,7 +12,7 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
 _TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.25, 1.5, 6.0
-_SHIFTS = 0.7, 2.0
+_SHIFTS = 0.23, 0.7, 2.0, 6.0, 18.0, 54.0
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
 
@@ -28,28 +28,37 @@ class Annealer:
 
     def __init__(self, matrix: Tensor, factor: Tensor, dtype: torch.dtype | None = None) -> None:
         """`factor` is the matrix's Cholesky factor."""
-        unit = mean_pivot(factor)
-        self._filters = []
-        for shift in _SHIFTS:
-            shifted = matrix / (shift * unit)
-            shifted.diagonal(dim1=-2, dim2=-1).add_(1)
-            self._filters.append(torch.cholesky_inverse(torch.linalg.cholesky(shifted)).to(dtype).contiguous())
+        self._matrix, self._unit, self._dtype = matrix, mean_pivot(factor), dtype
+        self._filters: dict[float, Tensor] = {}
+
+    @property
+    def spread(self) -> float:
+        """The arithmetic mean of the eigenvalues over their geometric mean."""
+        return float((self._matrix.diagonal(dim1=-2, dim2=-1) / self._unit[..., 0]).mean())
 
     def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
         """Yield y after each iteration."""
         state = Splitting(start, start, torch.zeros_like(start), _SCHEDULE.start)
 
         def prox(v: Tensor, rho: Tensor | float) -> Tensor:
-            stage = int(rho > _REACH * _SHIFTS[0])
-            inverse = self._filters[stage]
-            pull = torch.lerp(state.x, v, float(rho) / _SHIFTS[stage], out=v).sub_(origin)
-            return v.copy_(pull.to(inverse.dtype) @ inverse).add_(origin)
+            shift = _SHIFTS[1 + int(rho > _REACH * _SHIFTS[1])]
+            pull = torch.lerp(state.x, v, float(rho) / shift, out=v).sub_(origin)
+            return v.copy_(self.filtered(pull, shift)).add_(origin)
 
         return _anneal(state, _SCHEDULE, project, prox, iterations)
 
+    def filtered(self, rows: Tensor, shift: float) -> Tensor:
+        """Multiply rows by σ(Q + σI)⁻¹."""
+        if shift not in self._filters:
+            shifted = self._matrix / (shift * self._unit)
+            shifted.diagonal(dim1=-2, dim2=-1).add_(1)
+            shifted = torch.linalg.cholesky(shifted)
+            self._filters[shift] = torch.cholesky_inverse(shifted).to(self._dtype).contiguous()
+        return rows.to(self._filters[shift].dtype) @ self._filters[shift]
+
 
 class Spectrum(NamedTuple):
-    """A positive definite matrix's eigenvectors, and its eigenvalues in units of their geometric mean."""
+    """A positive definite matrix's eigenvectors, and its rising eigenvalues in units of their geometric mean."""
 
     values: Tensor
     vectors: Tensor
@@ -66,31 +75,43 @@ class Spectrum(NamedTuple):
 
 
 class TwoSidedAnnealer:
-    """Minimises ½tr(EᵀGEH) with E = x - origin over a discrete set of matrices x.
+    """Minimises ½tr(EᵀGEH) with E = x - origin over a discrete set of matrices x, for a small G and a wide H.
 
-    In the eigenvectors of G and of H the x-update is a division, so an iteration is four matrix products.
-    The further the eigenvalues spread, the higher ρ must rise before y settles.
+    In G's eigenvectors the rows are separate: one with the eigenvalue g has `Annealer`'s x-update, with ρ/g for ρ. So H
+    needs a few inverses and no eigenvectors. The further the eigenvalues spread, the higher ρ must rise before y stops.
     """
 
-    def __init__(self, rows: Spectrum, columns: Spectrum) -> None:
+    def __init__(self, rows: Spectrum, columns: Annealer) -> None:
         self._rows, self._columns = rows, columns
-        self._curvature = rows.values.unsqueeze(-1) * columns.values.unsqueeze(-2)
-        self._spread = float(rows.values.mean() * columns.values.mean())  # over the geometric mean, which is 1
+        self._values = rows.values.flatten().cpu()
 
     def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
         """Yield y after each iteration."""
-        rows, columns = self._rows, self._columns
-        curvature = self._curvature.to(columns.vectors.dtype)
+        rows, dtype = self._rows, self._rows.vectors.dtype
+        error = (rows.transposed @ (start - origin).to(dtype)).to(origin.dtype)  # that of x, in G's eigenvectors
 
         def prox(v: Tensor, rho: Tensor | float) -> Tensor:
-            turned = rows.transposed @ v.sub_(origin).to(rows.vectors.dtype)
-            turned = (turned.to(curvature.dtype) @ columns.vectors).div_((curvature / rho).add_(1))
-            turned = rows.vectors @ (turned @ columns.transposed).to(rows.vectors.dtype)
-            return v.copy_(turned).add_(origin)
+            pull = (rows.transposed @ v.sub_(origin).to(dtype)).to(error.dtype)
+            for band, shift in self._bands(float(rho)):
+                weights = (rho / shift / rows.values[..., band, None]).clamp_max_(_REACH)
+                error[..., band, :] = self._columns.filtered(
+                    error[..., band, :].lerp(pull[..., band, :], weights), shift
+                )
+            return v.copy_(rows.vectors @ error.to(dtype)).add_(origin)
 
-        schedule = Geometric(_TWO_SIDED_START, min(_TWO_SIDED_END * self._spread**0.5, _HIGHEST_END))
+        spread = float(self._values.mean()) * self._columns.spread
+        schedule = Geometric(_TWO_SIDED_START, min(_TWO_SIDED_END * spread**0.5, _HIGHEST_END))
         state = Splitting(start, start, torch.zeros_like(start), schedule.start)
         return _anneal(state, schedule, project, prox, iterations)
+
+    def _bands(self, rho: float) -> Iterator[tuple[slice, float]]:
+        """The rows that each shift serves."""
+        stop = len(self._values)
+        for shift in _SHIFTS:
+            start = 0 if shift == _SHIFTS[-1] else int((self._values * (_REACH * shift) < rho).sum())
+            if start < stop:
+                yield slice(start, stop), shift
+            stop = start
 
 
 def _anneal(
