@@ -12,7 +12,7 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
 _TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.25, 1.5, 6.0
-_SHIFTS = 0.23, 0.7, 2.0, 6.0, 18.0, 54.0
+_SHIFTS = 0.7, 2.0, 6.0, 18.0, 54.0
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
 
@@ -41,7 +41,7 @@ class Annealer:
         state = Splitting(start, start, torch.zeros_like(start), _SCHEDULE.start)
 
         def prox(v: Tensor, rho: Tensor | float) -> Tensor:
-            shift = _SHIFTS[1 + int(rho > _REACH * _SHIFTS[1])]
+            shift = _SHIFTS[int(rho > _REACH * _SHIFTS[0])]
             pull = torch.lerp(state.x, v, float(rho) / shift, out=v).sub_(origin)
             return v.copy_(self.filtered(pull, shift)).add_(origin)
 
