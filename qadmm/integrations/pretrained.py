@@ -5,6 +5,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,30 +15,35 @@ from transformers.quantizers.auto import register_quantization_config, register_
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
+from qadmm.distributed import mesh_groups, together
 from qadmm.errors import QadmmError, listed, refuse_newer
 from qadmm.files import PathLike
-from qadmm.formats.model_folder import atomic_folder, keep_in_float32, transformers_model, write_config
-from qadmm.runtime.saving import load, save
+from qadmm.formats import packed_file
+from qadmm.formats.model_folder import keep_in_float32, packed, whole_model
+from qadmm.formats.model_folder.names import CheckpointNames
+from qadmm.formats.packed_file import PackedFile
+from qadmm.model import named_tensors
+from qadmm.runtime.saving import load_contents, pack_model
 from qadmm.weights import QuantizedWeight
 
 __all__ = ["save_packed"]
 
-_VERSION = 1
-_WEIGHTS = "packed.safetensors"
-# Faced with an unknown quantization, transformers only warns, and goes on with random weights. But it refuses a
-# `transformers_weights` that is no file name, and quotes it. So config.json has this, and the plug-in replaces it.
-_WITHOUT_PLUG_IN = "this model is in qadmm's format. Run `import qadmm` before you open it"
 
-
-def save_packed(model: nn.Module, weights: Mapping[str, QuantizedWeight], folder: PathLike) -> None:
+def save_packed(
+    model: nn.Module, weights: Mapping[str, QuantizedWeight], folder: PathLike, *, dtype: torch.dtype | None = None
+) -> None:
     """Write a quantized transformers model as a folder that `from_pretrained` opens with its weights packed.
 
     The program that opens it must import qadmm first. Without that, `from_pretrained` raises and says so.
 
+    All else is taken from the folder that the model was loaded from: tensors that transformers does not load,
+    config.json, and the files of the tokenizer and the processor. Under FSDP2 all processes must call this.
+
     Args:
-        model: A transformers model on the grid. It is not changed.
+        model: A transformers model or a SentenceTransformer, on the grid. It is not changed.
         weights: From `calibrate`, `distill` or `ADMMQuantizer.finalize`.
-        folder: Created, or an earlier export in it is replaced. Save the tokenizer there yourself.
+        folder: Created, or an earlier export in it is replaced.
+        dtype: In which the folder opens. The default is the model's.
 
     Returns:
         Nothing.
@@ -56,17 +62,17 @@ def save_packed(model: nn.Module, weights: Mapping[str, QuantizedWeight], folder
         >>> qadmm.packed_layers(loaded)["lm_head.weight"].grid
         'int4'
     """
-    plain = transformers_model(model)
-    fields = {"quantization_config": _Config().to_dict(), "transformers_weights": _WITHOUT_PLUG_IN}
-    with atomic_folder(folder) as partial:
-        save(plain, weights, partial / _WEIGHTS)
-        write_config(plain, partial, fields)
+    whole, weights = whole_model(model, weights)
+    contents, groups = pack_model(whole, weights), mesh_groups(whole.parameters())
+    with together(groups):
+        if all(group.rank() == 0 for group in groups):
+            packed.write(model, whole, contents, Path(folder), dtype)
 
 
 @register_quantization_config("qadmm")
 class _Config(QuantizationConfigMixin):
-    def __init__(self, version: int = _VERSION, **_: Any) -> None:
-        refuse_newer("This folder has qadmm's format version", version, _VERSION)
+    def __init__(self, version: int = packed.VERSION, **_: Any) -> None:
+        refuse_newer("This folder has qadmm's format version", version, packed.VERSION)
         self.quant_method, self.version = "qadmm", version  # type: ignore[assignment]
 
 
@@ -78,7 +84,7 @@ class _Loader(HfQuantizer):
 
     def update_attn_implementation(self, config: Any) -> Any:
         """The one hook that sees the configuration before transformers looks for the weights."""
-        config.transformers_weights = _WEIGHTS
+        config.transformers_weights = packed.WEIGHTS
         return config
 
     def update_device_map(self, device_map: Any) -> Any:
@@ -103,7 +109,12 @@ class _Loader(HfQuantizer):
         model._keys_to_ignore_on_load_unexpected = vars(self).pop("_ignored")
         keep_in_float32(model)
         model.tie_weights()
-        load(model, self._file, packed=True).to(self._device)
+        with torch.device("cpu"):
+            contents = packed_file.read(self._file)
+        if type(model).__name__ not in (model.config.architectures or ()):
+            contents = _part_for(model, contents)
+        _untie(model, contents)
+        load_contents(model, contents, self._file, packed=True).to(self._device)
         # transformers' own method would rename and shard the tensors, and drop the guard from config.json.
         model.save_pretrained = functools.partial(_save_pretrained, model)
         return model
@@ -118,6 +129,39 @@ class _Loader(HfQuantizer):
     @property
     def is_compileable(self) -> bool:
         return True
+
+
+def _part_for(model: Any, contents: PackedFile) -> PackedFile:
+    """What another class than the saved one takes of the file, as `AutoModel` takes all but the head."""
+    keys = CheckpointNames(model, contents.shapes()).keys
+    stored = {name: contents.aliases.get(key, key) for name, key in keys.items()}
+    first = {key: name for name, key in reversed(stored.items())}
+    layers = {key.rpartition(".")[0]: name.rpartition(".")[0] for name, key in keys.items()}
+
+    def renamed(values: Mapping[str, Any], names: Mapping[str, str] = first) -> dict[str, Any]:
+        return {names[key]: value for key, value in values.items() if key in names}
+
+    return replace(
+        contents,
+        weights=renamed(contents.weights),
+        dtypes=renamed(contents.dtypes),
+        tensors=renamed(contents.tensors),
+        aliases={name: first[key] for name, key in stored.items() if first[key] != name},
+        activations=renamed(contents.activations, layers),
+    )
+
+
+def _untie(model: Any, contents: PackedFile) -> None:
+    """Keep apart what the config ties and the file holds twice, as transformers does for float weights."""
+    tensors, held = named_tensors(model), {*contents.weights, *contents.tensors}
+    for name, first in model.get_expanded_tied_weights_keys(all_submodels=True).items():
+        stored = {contents.aliases.get(one, one) for one in (name, first)}
+        if len(stored) == 2 and stored <= held and isinstance(tensors[name], nn.Parameter):
+            parent, _, attribute = name.rpartition(".")
+            setattr(
+                model.get_submodule(parent), attribute, nn.Parameter(torch.empty_like(tensors[name], device="meta"))
+            )
+            model.all_tied_weights_keys.pop(name, None)
 
 
 def _save_pretrained(model: nn.Module, save_directory: PathLike, is_main_process: bool = True, **options: Any) -> None:

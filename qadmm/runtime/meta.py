@@ -16,12 +16,19 @@ def unsaved_buffers(model: nn.Module) -> list[tuple[nn.Module, str, Tensor]]:
     # transformers keeps this step in the model's _init_weights, and torch in each module's reset_parameters.
     initializers: list[Any] = [module._init_weights for module in model.modules() if hasattr(module, "_init_weights")]
     initializers.append(lambda module: module.reset_parameters())
-    found, missing = [], []
-    for prefix, module in plain_modules(model):
-        names = [name for name in sorted(module._non_persistent_buffers_set) if _is_meta(module._buffers.get(name))]
-        values = _recompute(module, names, initializers) if names else {}
-        found += [(module, name, value) for name, value in values.items()]
-        missing += [prefix + name for name in names if name not in values]
+    modules, found = list(plain_modules(model)), []
+    waiting = {
+        prefix + name: (module, name)
+        for prefix, module in modules
+        for name in sorted(module._non_persistent_buffers_set)
+        if _is_meta(module._buffers.get(name))
+    }
+    for prefix, module in reversed(modules):  # a buffer's own module first. Some are set by a module further up
+        inside = [name.removeprefix(prefix) for name in waiting if name.startswith(prefix)]
+        values = _recompute(module, inside, initializers) if inside else {}
+        found += [(*waiting.pop(prefix + name), value) for name, value in values.items()]
+    missing = list(waiting)
+    for prefix, module in modules:
         if not module._forward_pre_hooks:  # the hooks of weight_norm and pruning set such attributes on each call
             missing += [prefix + name for name, value in vars(module).items() if _is_meta(value)]
     if missing:
@@ -55,7 +62,8 @@ def _initialized(module: nn.Module, names: list[str], initialize: Callable[..., 
         hollow[id(parameter)] = nn.Parameter(torch.empty_like(parameter, device="meta"), parameter.requires_grad)
     double = copy.deepcopy(module, hollow)
     for name in names:
-        setattr(double, name, torch.full_like(double.get_buffer(name), fill, device="cpu"))
+        parent, _, attribute = name.rpartition(".")
+        setattr(double.get_submodule(parent), attribute, torch.full_like(double.get_buffer(name), fill, device="cpu"))
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
         initialize(double)
     return {name: double.get_buffer(name).cpu() for name in names}

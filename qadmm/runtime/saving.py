@@ -90,6 +90,14 @@ def load(
     refuse_sharded(model, "load")
     with torch.device("cpu"):  # the caller may still be inside `with torch.device("meta")`
         contents = packed_file.read(path)
+    return load_contents(model, contents, path, packed=packed, exact=exact, kernel=kernel)
+
+
+def load_contents(
+    model: Model, contents: PackedFile, path: PathLike, *, packed: bool, exact: bool = False, kernel: str | None = None
+) -> Model:
+    """`load` of a file that has been read. `path` is for messages."""
+    with torch.device("cpu"):
         state = plain_state(model)
         check_architecture(state, contents, path)
         activations.check_names(model, contents.activations)

@@ -9,7 +9,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import qadmm
-from qadmm.formats import compressed_tensors
+from qadmm.formats.model_folder import writing
 from tests.pretrained import TOKENS, language_model, logits, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore:compressed-tensors packs only")
@@ -81,7 +81,7 @@ def test_a_tied_embedding(embedding, tmp_path):
 
 
 def test_a_calibrated_and_compiled_model_in_shards(tmp_path, monkeypatch):
-    monkeypatch.setattr(compressed_tensors, "_SHARD_BYTES", 10_000)
+    monkeypatch.setattr(writing, "_SHARD_BYTES", 10_000)
     model = language_model()
     weights = qadmm.calibrate(model, [torch.randint(96, (4, 32))], "int3", group_size=32, progress=False)
     reopened(model, weights, tmp_path)

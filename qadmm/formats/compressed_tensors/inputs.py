@@ -32,7 +32,12 @@ def storable_ranges(ranges: Mapping[str, ActivationRange], packed: Container[str
 def input_arguments(grid: ActivationGrid) -> dict[str, Any]:
     """As `QuantizationArgs` takes them."""
     strategy = "token" if grid.is_dynamic else "tensor"
-    return {"num_bits": _BITS, "symmetric": False, "strategy": strategy, "dynamic": grid.is_dynamic}
+    return {
+        "num_bits": _BITS,
+        "symmetric": grid.name.endswith("-symmetric"),
+        "strategy": strategy,
+        "dynamic": grid.is_dynamic,
+    }
 
 
 def input_tensors(limits: ActivationRange | None) -> dict[str, Tensor]:

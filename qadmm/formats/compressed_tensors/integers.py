@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ from qadmm.weights.ranges import ActivationGrid
 _SMALLEST_GROUP = 16  # below it, the scales would take more room than the codes
 
 
-class IntegerFormat(NamedTuple):
+@dataclass(frozen=True)
+class IntegerFormat:
     """What config.json says about a layer."""
 
     bits: int
@@ -40,6 +41,17 @@ class IntegerFormat(NamedTuple):
             "format": "int-quantized" if self.is_w8a8 else "pack-quantized",
         }
 
+    def encode(self, weight: QuantizedWeight) -> "IntegerWeight":
+        return IntegerWeight.of(weight, self)
+
+    def empty_tensors(self, rows: int, inputs: int) -> dict[str, Tensor]:
+        """Those of a layer of this shape, on the meta device."""
+        groups = inputs // (self.group or inputs)
+        shapes = {"weight_packed": (rows, -(-inputs * self.bits // 32)), "weight_scale": (rows, groups)}
+        shapes |= {} if self.symmetric else {"weight_zero_point": (-(-rows * self.bits // 32), groups)}
+        tensors = {name: torch.empty(shape, dtype=torch.int32, device="meta") for name, shape in shapes.items()}
+        return tensors | {"weight_shape": torch.empty(2, dtype=torch.int64, device="meta")}
+
 
 @dataclass(frozen=True)
 class IntegerWeight:
@@ -55,7 +67,7 @@ class IntegerWeight:
         layout = weight.layout
         factor, _ = _integer_levels(weight.grid, weight.scheme.code_range(weight.codes))
         integers = weight.grid.decode(layout.to_matrix(weight.codes).cpu()).mul(factor).round_().to(torch.int8)
-        source = torch.arange(0, layout.inputs, form.group or layout.inputs) // layout.group
+        source = torch.arange(0, layout.inputs, form.group or layout.inputs, device="cpu") // layout.group
 
         def spread(values: Tensor) -> Tensor:
             return values.cpu().expand(layout.channels, -1)[:, source]
@@ -76,7 +88,7 @@ class IntegerWeight:
         tensors = {
             "weight_packed": pack_to_int32(self.integers, form.bits),
             "weight_scale": self.scales.contiguous(),
-            "weight_shape": torch.tensor(self.integers.shape),
+            "weight_shape": torch.tensor(self.integers.shape, device="cpu"),
         }
         if self.zero_points is not None:
             tensors["weight_zero_point"] = pack_to_int32(self.zero_points, form.bits, packed_dim=0)

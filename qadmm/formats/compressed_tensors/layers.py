@@ -1,101 +1,143 @@
-"""Which weights the format can pack, how config.json names them, and their names in a checkpoint."""
+"""Which weights the format can pack, and the layers that they are in a checkpoint."""
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qadmm.errors import QadmmError, listed
-from qadmm.formats.compressed_tensors.integers import IntegerFormat
+from qadmm.errors import QadmmError, listed, warn_user
+from qadmm.formats.model_folder import Carrier
+
+Rows = dict[str, Tensor]
+"""For each layer that a parameter becomes in a checkpoint, which of its rows that layer gets."""
 
 
-def checkpoint_form(model: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Tensors as the architecture's published checkpoints have them, and as vLLM reads them: experts one by one."""
-    from transformers.core_model_loading import revert_weight_conversion
+class Layers:
+    """Linear layers and the experts of a mixture are packed, as far as `from_pretrained` then opens the folder.
 
-    return revert_weight_conversion(model, tensors)  # type: ignore[arg-type]
-
-
-def checkpoint_rows(model: nn.Module, name: str) -> dict[str, Tensor] | None:
-    """For each layer that a parameter becomes in a checkpoint, which of its rows that layer gets.
-
-    None if the parameter cannot be packed, as only linear layers and the experts of a mixture can. The format itself
-    allows packed embeddings, but `from_pretrained` fails on them, and vLLM expects them only in some architectures.
+    The format itself allows packed embeddings, but transformers fails on them, and vLLM expects them only in some
+    architectures.
     """
-    parent, _, attribute = name.rpartition(".")
-    module, shape = model.get_submodule(parent), model.get_parameter(name).shape
-    is_layer = attribute == "weight" and isinstance(module, nn.Linear)
-    if not (is_layer or _is_stack(name, shape)):
-        return None
-    # Each entry holds the number of its row, so the result shows where the conversion has moved the rows.
-    numbers = torch.arange(math.prod(shape[:-1]), dtype=torch.int32).view(*shape[:-1], 1).expand(shape)
-    pieces = checkpoint_form(model, {name: numbers})
-    if is_layer and len(pieces) == 1 and next(iter(pieces.values())) is numbers:
-        return {next(iter(pieces)).removesuffix(".weight"): numbers[:, 0]}
-    for key, piece in pieces.items():
-        if not key.endswith(".weight") or piece.shape[1:] != shape[-1:] or not torch.equal(piece[:, 0], piece[:, -1]):
+
+    def __init__(self, carrier: Carrier) -> None:
+        self._carrier, self._model = carrier, carrier.model
+        self._rows: dict[str, Rows | None] = {}
+
+    def rows(self, name: str) -> Rows | None:
+        """None if the parameter cannot be packed."""
+        if name not in self._rows:
+            parameter = self._model.get_parameter(name)
+            is_stack = _is_stack(name, parameter.shape)
+            self._rows[name] = self._of_stack(name, parameter.shape) if is_stack else self._of_layer(name)
+        return self._rows[name]
+
+    def packable(self, names: Iterable[str]) -> list[str]:
+        """Warns of the others, or refuses if they are most of the blocks' weights."""
+        given = list(names)
+        packed = [name for name in given if self.rows(name)]
+        if rest := sorted(set(given) - set(packed), key=lambda name: (-self.in_blocks([name]), given.index(name))):
+            fault = (
+                "compressed-tensors packs only untied linear layers and experts that transformers can read back, "
+                f"not {listed(rest, 3)}."
+            )
+            if self.in_blocks(rest) >= self.in_blocks(packed):
+                raise QadmmError(f"{fault} Use qadmm's own format or GGUF for this model.")
+            warn_user(f"{fault} These are stored as float values, so quantizing them saves nothing.")
+        return packed
+
+    def matmul_weights(self) -> list[str]:
+        """Those of linear layers, also of transformers' transposed `Conv1D`, and the stacks of experts."""
+        modules = self._model.named_modules()
+        layers = [name for name, one in modules if isinstance(one, nn.Linear) or type(one).__name__ == "Conv1D"]
+        return [f"{name}.weight" for name in layers] + stacks(self._model)
+
+    def in_blocks(self, names: Iterable[str]) -> int:
+        """The number of these weights that are in no embedding."""
+        parameters = map(self._model.get_parameter, names)
+        return sum(parameter.numel() for parameter in parameters if id(parameter) not in self._tables)
+
+    @cached_property
+    def _tables(self) -> set[int]:
+        return {id(module.weight) for module in self._model.modules() if isinstance(module, nn.Embedding)}
+
+    @cached_property
+    def _never(self) -> set[str]:
+        """The weights that are tied, or that transformers needs while it loads the folder."""
+        names = dict(self._model.named_parameters(remove_duplicate=False))
+        uses, reopened = Counter(map(id, names.values())), self._carrier.reopened
+        tied = {name for pair in reopened.all_tied_weights_keys.items() for name in pair}
+        return {name for name, one in names.items() if uses[id(one)] > 1} | tied | _read_on_loading(reopened)
+
+    def _of_layer(self, name: str) -> Rows | None:
+        parent, _, attribute = name.rpartition(".")
+        module, names = self._model.get_submodule(parent), self._carrier.names
+        if attribute != "weight" or not isinstance(module, nn.Linear) or name in self._never:
             return None
-    return {key.removesuffix(".weight"): piece[:, 0].clone() for key, piece in pieces.items()}
+        if names.is_converted(name):
+            return None
+        packed = f"{name}_packed"
+        for layer in (names.key_of(name).removesuffix(".weight"), parent):  # a rule may rename only "weight"
+            if names.target(f"{layer}.weight_packed", packed) == (packed, False):
+                return {layer: torch.arange(len(module.weight), device="cpu")}
+        return None
+
+    def _of_stack(self, name: str, shape: torch.Size) -> Rows | None:
+        # Each entry holds the number of its row, so the result shows where the conversion has moved the rows.
+        numbers = torch.arange(math.prod(shape[:-1]), device="cpu").view(*shape[:-1], 1).repeat(1, 1, 2)
+        pieces = self._carrier.names.split_form(name, numbers)
+        for key, piece in pieces.items():
+            if not key.endswith(".weight") or piece.shape[1:] != (2,) or not torch.equal(*piece.unbind(1)):
+                return None
+        return {key.removesuffix(".weight"): piece[:, 0].clone() for key, piece in pieces.items()}
 
 
-def align_experts(model: nn.Module, formats: Mapping[str, IntegerFormat]) -> dict[str, IntegerFormat]:
-    """Give all experts one format that holds each of them, since transformers reads them all by one."""
-    stacks = _stacks(model)
-    packed = [name for name in stacks if name in formats]
-    if not packed:
-        return dict(formats)
-    if rest := [name for name in stacks if name not in formats]:
-        raise QadmmError(f"compressed-tensors holds all experts quantized or none, and {listed(rest)} stayed float.")
-    if not all(formats[name].symmetric for name in packed):
-        raise QadmmError(
-            "transformers cannot read experts with zero points from compressed-tensors. "
-            f"The nearest grid that it can read is int{formats[packed[0]].bits}."
-        )
-    groups = [formats[name].group or model.get_parameter(name).shape[-1] for name in packed]
-    group = math.gcd(*groups) if any(formats[name].group for name in packed) else None
-    shared = IntegerFormat(max(formats[name].bits for name in packed), group, symmetric=True)
-    return {**formats, **dict.fromkeys(packed, shared)}
-
-
-def quantization_config(model: nn.Module, formats: Mapping[str, IntegerFormat]) -> dict[str, Any]:
-    """config.json's entry. The class Linear stands for the experts' format or the commonest; the rest are named."""
-    import compressed_tensors
-    from compressed_tensors.quantization import QuantizationConfig
-
-    layers = {name.removesuffix(".weight"): form for name, form in formats.items() if name.endswith(".weight")}
-    stacks = [name for name in _stacks(model) if name in formats]
-    counts = Counter([formats[name] for name in stacks] or layers.values())
-    targets: dict[IntegerFormat, list[str]] = {form: ["Linear"] for form, _ in counts.most_common(1)}
-    output = model.get_output_embeddings()  # type: ignore[operator]
-    for name, form in layers.items():
-        # In vLLM the output layer is no Linear, so it is always named.
-        if model.get_submodule(name) is output or "Linear" not in targets.get(form, ()):
-            targets.setdefault(form, []).append(name)
-    groups = {f"group_{i}": {"targets": names, **form.fields()} for i, (form, names) in enumerate(targets.items())}
-    first, *others = {group["format"] for group in groups.values()}
-    overall = "mixed-precision" if others else first
-    fields = {"config_groups": groups, "format": overall, "quantization_status": "compressed"}
-    config = QuantizationConfig.model_validate(fields | {"ignore": _ignored(model, formats)})
-    return {"version": compressed_tensors.__version__, **config.model_dump(mode="json")}
-
-
-def _ignored(model: nn.Module, formats: Mapping[str, IntegerFormat]) -> list[str]:
-    """The float layers, by their names in transformers and in a checkpoint. In vLLM a router is a Linear too."""
-    matrices: dict[str, Tensor] = {
-        name: torch.empty_like(parameter, device="meta")
-        for name, parameter in model.named_parameters(remove_duplicate=False)
-        if name not in formats and parameter.dim() > 1
-    }
-    names = [*matrices, *checkpoint_form(model, matrices)]
-    return list(dict.fromkeys(name.removesuffix(".weight") for name in names if name.endswith(".weight")))
+def stacks(model: nn.Module) -> list[str]:
+    """The parameters that hold all experts of a layer."""
+    return [name for name, parameter in model.named_parameters() if _is_stack(name, parameter.shape)]
 
 
 def _is_stack(name: str, shape: torch.Size) -> bool:
-    return len(shape) == 3 and "experts" in name.split(".")[-2:-1]
+    return len(shape) == 3 and "experts" in name.split(".")[-2:-1] and not name.endswith("bias")
 
 
-def _stacks(model: nn.Module) -> list[str]:
-    return [name for name, parameter in model.named_parameters() if _is_stack(name, parameter.shape)]
+def _read_on_loading(empty: Any) -> set[str]:
+    """`from_pretrained` runs each module's initializer, and some ask for the weight of a layer, which is packed then.
+
+    They are found by taking every layer's weight away from a model on the meta device, and putting back those that an
+    initializer misses.
+    """
+    layers = {module: name for name, module in empty.named_modules() if isinstance(module, nn.Linear)}
+    taken = {module: module._parameters.pop("weight") for module in layers if "weight" in module._parameters}
+    needed: dict[Any, Any] = {}
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            for owner, module in _with_owners(empty, empty):
+                while (missed := _missed_by(owner, module)) in taken.keys() - needed.keys():
+                    needed[missed] = missed._parameters["weight"] = taken[missed]
+    finally:
+        for module, weight in taken.items():
+            module._parameters["weight"] = weight
+    return {f"{layers[module]}.weight" for module in needed}
+
+
+def _with_owners(module: nn.Module, owner: Any) -> Iterable[tuple[Any, nn.Module]]:
+    """Each module with the innermost transformers model that holds it."""
+    owner = module if hasattr(module, "_init_weights") and hasattr(module, "config_class") else owner
+    yield owner, module
+    for child in module.children():
+        yield from _with_owners(child, owner)
+
+
+def _missed_by(owner: Any, module: nn.Module) -> Any:
+    """The module whose weight the initializer asks for in vain, if any."""
+    try:
+        owner._init_weights(module)
+    except AttributeError as error:
+        return error.obj if error.name == "weight" and isinstance(error.obj, nn.Module) else None
+    except Exception:  # the model's own code, which need not work on the meta device
+        return None
+    return None

@@ -1,19 +1,28 @@
-"""The three formats of `qadmm quantize`: what each can hold, its default grids, and how it is written."""
+"""The formats of `qadmm quantize`: what each can hold, its default grids, and how it is written and opened again."""
 
+import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
 
-from qadmm.errors import require
+from qadmm.errors import QadmmError, require
 from qadmm.formats import compressed_tensors, gguf
+from qadmm.formats.compressed_tensors import vllm
+from qadmm.formats.model_folder import packed, side_files
 from qadmm.grids import Grid
 from qadmm.integrations.pretrained import save_packed
 from qadmm.model import Target
+from qadmm.recipes.language import models, reopening
+from qadmm.recipes.language.reopening import Opened
 from qadmm.recipes.language.source import Source
-from qadmm.weights import QuantizedWeight
+from qadmm.weights import QuantizedWeight, Scheme
+
+_Weights = Mapping[str, QuantizedWeight]
+_Batch = Mapping[str, Any]
 
 
 class Destination(ABC):
@@ -28,22 +37,48 @@ class Destination(ABC):
     needs_whole_groups: ClassVar[bool] = False
     """Whether a group size must divide the row."""
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, template: Path | None = None) -> None:
+        self.source, self._template_file = source, template
 
     @property
     def dtype(self) -> torch.dtype:
         """Of the tensors that stay float."""
         return self.source.dtype
 
-    def check_source(self) -> None:  # noqa: B027 (most formats take any model)
+    def check_source(self) -> None:
         """Refuse an architecture or a tokenizer that the format cannot hold."""
+        if self._template_file is not None:
+            raise QadmmError("Only GGUF is written from a template. Leave out --template, or give --format gguf.")
+
+    def prepare(self, model: Any) -> None:
+        """Look at the float model, before anything else that takes a model, and name what the result will lack."""
+        side_files(model)
 
     def check_grid(self, grid: Grid) -> None:  # noqa: B027
         """Refuse a grid that the format cannot hold, and name the nearest that it can."""
 
     def check_targets(self, model: Any, targets: Sequence[Target]) -> None:  # noqa: B027
         """Refuse what `write` would refuse for these weights."""
+
+    def stays_float(self, model: Any) -> dict[str, str]:
+        """The weights that get no grid unless the user names them, each with the reason."""
+        return {}
+
+    def fused(self, model: Any) -> list[list[str]]:
+        """The sets of weights that must have one grid and one group size."""
+        return []
+
+    def takes(self, name: str, grid: Grid) -> bool:
+        """Whether this weight can have this grid, if others can."""
+        return True
+
+    def adapted(self, grid: Grid) -> Grid:
+        """The grid as it is to be solved for this format."""
+        return grid
+
+    def settings(self, model: Any, grid: Any, group_size: Any) -> tuple[Any, Any] | None:
+        """`grid` and `activations` for `calibrate`, where the format chooses them itself."""
+        return None
 
     def for_embedding(self, grid: Grid) -> str | Grid:
         """The grid of the input embedding when the blocks get `grid`. It is only rounded, so it needs 4 bits."""
@@ -60,7 +95,35 @@ class Destination(ABC):
         return self.candidates
 
     @abstractmethod
-    def write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path) -> None: ...
+    def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
+        """`model` holds the values of `weights`, and may be offloaded. `example` is a batch that it takes."""
+
+    @abstractmethod
+    def reopen(
+        self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
+    ) -> AbstractContextManager[Opened]:
+        """The result in the engine that it is for. With a folder it must not be in memory whole, as floats."""
+
+
+class _Folder(Destination):
+    """A folder that transformers opens."""
+
+    @abstractmethod
+    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int: ...
+
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        """The size of the result, or a little more. The model may be empty."""
+        tokenizer = 0
+        if self.source.is_gguf:
+            with tempfile.TemporaryDirectory() as scratch:
+                self._write_tokenizer(Path(scratch))
+                tokenizer = sum(file.stat().st_size for file in Path(scratch).iterdir())
+        return self._bytes(model, {target.name: target.scheme for target in targets}) + tokenizer
+
+    def _write_tokenizer(self, path: Path) -> None:
+        """A folder's own files have been copied, but a GGUF file has none."""
+        if self.source.is_gguf:
+            self.source.tokenizer.save_pretrained(path)
 
 
 class _Gguf(Destination):
@@ -86,23 +149,43 @@ class _Gguf(Destination):
         if not self.source.is_gguf:  # one that came from GGUF has no tensor that GGUF has no place for
             gguf.check_model(model, self._tokenizer)
 
-    def write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path) -> None:
+    def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
         gguf.export_gguf(model, weights, self._tokenizer, path)
 
+    @contextmanager
+    def reopen(
+        self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
+    ) -> Iterator[Opened]:
+        source = Source.open(path)
+        model = models.load_model(source, models.empty_model(source, dtype), device, None)
+        yield Opened("transformers", False, model, model, device, dtype)
 
-class _CompressedTensors(Destination):
+
+class _CompressedTensors(_Folder):
     candidates = ("int2-zp", "int3", "int4", "int5", "int6", "int8")  # binary and ternary would take 2 bits too
     packs_embeddings = False
     needs_whole_groups = True
 
     def check_source(self) -> None:
+        super().check_source()
         require("compressed_tensors", "language")
 
     def check_grid(self, grid: Grid) -> None:
         compressed_tensors.check_grid(grid)
 
     def check_targets(self, model: Any, targets: Sequence[Target]) -> None:
-        compressed_tensors.check_schemes(model, {target.name: target.scheme for target in targets})
+        exporter = compressed_tensors.Exporter(model, self.dtype)
+        exporter.warn_of_vllm(exporter.forms({target.name: target.scheme for target in targets}), [])
+
+    def stays_float(self, model: Any) -> dict[str, str]:
+        return compressed_tensors.Exporter(model, self.dtype).best_left_float()
+
+    def fused(self, model: Any) -> list[list[str]]:
+        return vllm.fused_layers(model) + vllm.experts_together(model)
+
+    def adapted(self, grid: Grid) -> Grid:
+        """With 8-bit inputs, which whoever serves the folder may turn on, vLLM's kernels need positive scales."""
+        return grid.with_positive_scales()
 
     def for_output(self, grid: Grid) -> str | Grid:
         """The blocks' own grid where that is fine enough, since vLLM runs only 4 bits on a CPU."""
@@ -113,17 +196,37 @@ class _CompressedTensors(Destination):
         whole = min(int(bits - 0.25), 8)  # scales take a quarter of a bit in the default groups
         return [f"int{whole}" if whole > 2 else "ternary"]
 
-    def write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path) -> None:
-        compressed_tensors.export_compressed_tensors(model, weights, path)
-        self.source.tokenizer.save_pretrained(path)
+    def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
+        compressed_tensors.export_compressed_tensors(model, weights, path, dtype=self.dtype)
+        self._write_tokenizer(path)
+
+    def reopen(
+        self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
+    ) -> AbstractContextManager[Opened]:
+        return nullcontext(reopening.compressed(self.source, path, device, dtype, offload_folder))
+
+    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int:
+        return compressed_tensors.Exporter(model, self.dtype).folder_bytes(schemes)
 
 
-class _Packed(Destination):
+class _Packed(_Folder):
     candidates = ("binary", "ternary", "int2", "int3", "int4", "int5", "int6", "int8")
 
-    def write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path) -> None:
-        save_packed(model, weights, path)
-        self.source.tokenizer.save_pretrained(path)
+    def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
+        save_packed(model, weights, path, dtype=self.dtype)
+        self._write_tokenizer(path)
+
+    def reopen(
+        self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
+    ) -> AbstractContextManager[Opened]:
+        return reopening.packed(self.source, path, device, dtype, by_block=offload_folder is not None)
+
+    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int:
+        return packed.folder_bytes(model, schemes, self.dtype)
 
 
 DESTINATIONS: dict[str, type[Destination]] = {"gguf": _Gguf, "compressed-tensors": _CompressedTensors, "qadmm": _Packed}
+
+
+def default_format(source: Source) -> str:
+    return "gguf" if source.task == "causal-lm" else "onnx"

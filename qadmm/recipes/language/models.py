@@ -1,35 +1,41 @@
-"""Loads the float model, whole or offloaded, and builds its quantized copy from packed weights."""
+"""Loads a model by its own class, whole or offloaded, and builds its quantized copy from packed weights."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 from torch import Tensor, nn
 
 from qadmm.calibration.capture.memory import Trimmer
-from qadmm.errors import QadmmError, listed
-from qadmm.formats.model_folder import keep_in_float32, value_of
+from qadmm.errors import QadmmError, listed, require
+from qadmm.formats.model_folder import skeleton, value_of
+from qadmm.formats.model_folder.configs import stored_config
 from qadmm.formats.packed_file import PackedFile
 from qadmm.model import named_tensors
+from qadmm.recipes.language.kinds import identify
 from qadmm.recipes.language.source import Source, explained
 from qadmm.recipes.memory import room_left
+from qadmm.recipes.terminal import warn
 from qadmm.runtime.filling import fill
 from qadmm.weights import QuantizedWeight
 
 _WEIGHTS_SHARE = 0.5  # of the device's memory. Activations, statistics and codes need the rest.
 
 
-def empty_model(config: Any, dtype: torch.dtype) -> Any:
-    """The architecture on the meta device."""
-    config = copy.deepcopy(config)
-    with explained(f"Cannot build this {config.model_type} model"), torch.device("meta"):
-        model = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype, trust_remote_code=False)
-    keep_in_float32(model)
-    return model.eval()
+def empty_model(source: Any, dtype: torch.dtype) -> Any:
+    """The architecture of a `Source`, or of a causal model's config, on the meta device."""
+    config = source.config if isinstance(source, Source) else source
+    if isinstance(source, Source):
+        kind = source.model_class
+    else:
+        task, kind = identify(config, pools=False, has_head=True, subject=config.name_or_path)
+        if task != "causal-lm":
+            raise QadmmError(f"{config.name_or_path} holds a {kind.__name__}, which is no causal language model.")
+    with explained(f"Cannot build this {config.model_type} model"):
+        return skeleton(kind, config, dtype)
 
 
 def is_too_large(empty: nn.Module, device: torch.device) -> bool:
@@ -41,25 +47,67 @@ def load_model(source: Source, empty: Any, device: torch.device, offload_folder:
 
     Blocks are read from the model's own files. The folder takes those that transformers rearranges, such as experts.
     """
-    options = {**source.arguments, "dtype": empty.dtype, "use_kernels": False, "output_loading_info": True}
-    place = device.index if device.index is not None and device.type != "mps" else device.type  # accelerate's names
-    options["device_map"] = {"": place}
-    if source.is_gguf:
-        options["quantization_config"] = transformers.GgufConfig(dequantize=True)
+    options = {**source.arguments, "config": copy.deepcopy(source.config), "ignore_mismatched_sizes": True}
+    options |= placement(empty, device, offload_folder, "cpu" if source.is_gguf else "disk")
+    if source.dequantization is not None:
+        options["quantization_config"] = source.dequantization
+    stored = (
+        f", whose weights are {source.origin.quantization.upper()}"
+        if source.origin and source.origin.quantization
+        else ""
+    )
+    with explained(f"Cannot load {source.path}{stored}"):
+        model, outcome = source.model_class.from_pretrained(**options, dtype=empty.dtype, output_loading_info=True)
+    model.name_or_path = model.config.name_or_path = str(source.path)
+    _check_loading(source, model, outcome)
     if offload_folder is not None:
-        places = dict(_places(empty, _blocks(empty), place, "cpu" if source.is_gguf else "disk"))
-        options |= {"device_map": places, "offload_folder": offload_folder}
-    with explained(f"Cannot load {source.path}"):
-        loaded: Any = transformers.AutoModelForCausalLM.from_pretrained(**options, ignore_mismatched_sizes=True)
-    model, outcome = loaded
-    # transformers would fill these with random values.
-    if missing := sorted(outcome["missing_keys"]):
+        trim_between(blocks(model))
+    return model
+
+
+def placement(empty: Any, device: torch.device, offload_folder: Path | None, away: str = "disk") -> dict[str, Any]:
+    """The arguments of `from_pretrained` that put a model on the device, or with a folder its blocks `away`."""
+    place = device.index if device.index is not None and device.type != "mps" else device.type  # accelerate's names
+    if offload_folder is None:
+        return {"device_map": {"": place}, "use_kernels": False}
+    places = dict(_places(empty, blocks(empty), place, away))
+    return {"device_map": places, "offload_folder": offload_folder, "use_kernels": False}
+
+
+def _check_loading(source: Source, model: Any, outcome: Mapping[str, Any]) -> None:
+    """transformers fills what the files lack with random values, and passes over what the model lacks."""
+    poolers = [name for name in outcome["missing_keys"] if source.task == "embedding" and name.startswith("pooler.")]
+    if missing := sorted(set(outcome["missing_keys"]) - set(poolers)):
         raise QadmmError(f"{source.path} lacks the weights {listed(missing, 3)}.")
     if other := sorted(name for name, *_ in outcome["mismatched_keys"]):
         raise QadmmError(f"In {source.path}, the shapes of {listed(other, 3)} are not those that its config gives.")
-    if offload_folder is not None:
-        _trim_between(_blocks(model))
-    return model
+    for name in poolers:  # an embedder does not use its output
+        model.get_parameter(name).data.zero_()
+    if unused := sorted(outcome["unexpected_keys"]):
+        warn(f"{source.path} holds {listed(unused, 3)}, which the model of its config.json does not use.")
+
+
+def embedder(source: Source) -> Callable[[Tensor, Tensor], Tensor]:
+    """Turns the last hidden states and the attention mask into one vector a text, as sentence-transformers would."""
+    modules = nn.Sequential(*(_sentence_module(source.path, **entry) for entry in source.modules if entry["path"]))
+    modules.eval().requires_grad_(False)
+
+    def embed(hidden: Tensor, mask: Tensor) -> Tensor:
+        mask = mask.to(hidden.device)
+        if not modules:
+            return (hidden * mask.unsqueeze(-1)).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
+        features = {"token_embeddings": hidden.float(), "attention_mask": mask}
+        return modules.to(hidden.device, torch.float32)(features)["sentence_embedding"].to(hidden.dtype)
+
+    return embed
+
+
+def _sentence_module(folder: Path, type: str, path: str) -> nn.Module:
+    if not type.startswith("sentence_transformers."):
+        raise QadmmError(f"The module {type} of {folder} needs code of its own, which qadmm never runs.")
+    library = require("sentence_transformers", "language")
+    with explained(f"Cannot load the module {path} of {folder}"):
+        return library.util.import_from_string(type).load(str(folder), subfolder=path, local_files_only=True)
 
 
 def on_cpu(weight: QuantizedWeight) -> QuantizedWeight:
@@ -72,11 +120,9 @@ def packed_copy(model: Any, weights: Mapping[str, QuantizedWeight], dtype: torch
     first_names = {id(state[name]): name for name in weights}
     aliases = {name: first for name, one in state.items() if (first := first_names.setdefault(id(one), name)) != name}
     floats = {name: value_of(model, name).cpu() for name in state if name not in weights and name not in aliases}
-    config = copy.deepcopy(model.config)
-    if not aliases:  # transformers unties weights that differ in the files, but leaves the config as it is
-        config.tie_word_embeddings = config.get_text_config().tie_word_embeddings = False
-    packed = empty_model(config, dtype)
-    packed.generation_config = model.generation_config
+    packed = skeleton(type(model), stored_config(model, dtype), dtype)
+    if model.can_generate():
+        packed.generation_config = model.generation_config
     fill(packed, PackedFile(weights, dict.fromkeys(weights, dtype), floats, aliases, {}), packed=True, exact=True)
     return packed
 
@@ -91,10 +137,10 @@ def on_device(model: Any, device: torch.device, *, by_block: bool) -> Iterator[N
     def leave(block: nn.Module, *_: Any) -> None:
         block.cpu()
 
-    blocks = _blocks(model) if by_block else []
-    hooks = [block.register_forward_pre_hook(arrive) for block in blocks]
-    hooks += [block.register_forward_hook(leave) for block in blocks]
-    inside = {module for block in blocks for module in block.modules()}
+    moving = blocks(model) if by_block else []
+    hooks = [block.register_forward_pre_hook(arrive) for block in moving]
+    hooks += [block.register_forward_hook(leave) for block in moving]
+    inside = {module for block in moving for module in block.modules()}
     try:
         for module in model.modules():
             if module not in inside:
@@ -106,11 +152,11 @@ def on_device(model: Any, device: torch.device, *, by_block: bool) -> Iterator[N
         model.cpu()
 
 
-def _blocks(model: Any) -> list[nn.Module]:
+def blocks(model: Any) -> list[nn.Module]:
     return [module for module in model.modules() if type(module).__name__ in (model._no_split_modules or ())]
 
 
-def _trim_between(blocks: list[nn.Module]) -> None:
+def trim_between(blocks: list[nn.Module]) -> None:
     """Hand freed memory back whenever another block starts. Else the holes that each leaves would add up with depth."""
     trim, running = Trimmer(seconds=0), None
 
