@@ -46,6 +46,7 @@ nav:
       - reference/deployment.md
       - reference/commands.md
       - reference/language-models.md
+      - reference/data.md
       - reference/gguf.md
       - reference/file-format.md
       - reference/solvers.md

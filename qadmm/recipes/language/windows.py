@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
-from qadmm.recipes.language.texts import Document
+from qadmm.recipes.data.decoding import passages
+from qadmm.recipes.data.documents import Document, encodable
+from qadmm.recipes.language.chat import ChatRenderer
 
-_PASSAGE_CHARACTERS = 8000  # long documents are cut up, so that the windows come from all over them
 _FEWEST_WINDOWS = 8  # a short text gets shorter windows, so that one in eight can be held out
 
 
@@ -38,11 +39,11 @@ def cut_windows(
 
     A text of under `fewest` tokens is refused. Where the tokenizer starts a text with a token, so does each window.
     """
-    first = _first_token(tokenizer)
+    first, chat = _first_token(tokenizer), ChatRenderer(tokenizer)
     wanted = [-(-count // length) for count in (held_out, training)]
     tokens: list[int] = []
     for passage in _passages(documents, seed):
-        tokens += _encode(passage, tokenizer, first)
+        tokens += _encode(passage, tokenizer, first, chat)
         if len(tokens) >= max(sum(wanted) * length, _FEWEST_WINDOWS * length, fewest):
             break
     if len(tokens) < fewest:
@@ -64,40 +65,30 @@ def _first_token(tokenizer: Any) -> list[int]:
 
 
 def _passages(documents: Sequence[Document], seed: int) -> list[Document]:
-    passages = [passage for document in documents for passage in _split(document)]
-    random.Random(seed).shuffle(passages)
-    return passages
+    pieces = [piece for document in documents for piece in _split(document)]
+    random.Random(seed).shuffle(pieces)
+    return pieces
 
 
 def _split(document: Document) -> Iterator[Document]:
-    """Cut text at line ends, or else at spaces. A conversation stays whole."""
-    text, start = document.content, 0
-    while isinstance(text, str) and len(text) - start > _PASSAGE_CHARACTERS:
-        span = start + _PASSAGE_CHARACTERS // 2, start + _PASSAGE_CHARACTERS
-        end = text.rfind("\n", *span) + 1 or text.rfind(" ", *span) + 1 or span[1]
-        yield Document(text[start:end], document.place)
-        start = end
-    yield Document(text[start:], document.place)
+    """Cut a long text, so that the windows come from all over it. A conversation stays whole."""
+    if isinstance(document.content, str):
+        yield from (Document(text, document.place) for text in passages([document.content]))
+    else:
+        yield document
 
 
-def _encode(passage: Document, tokenizer: Any, first: list[int]) -> list[int]:
+def _encode(passage: Document, tokenizer: Any, first: list[int], chat: ChatRenderer) -> list[int]:
     """A passage's tokens, set off from the next as in pretraining: by the first token, or else by the last."""
-    is_text = isinstance(passage.content, str)
-    text = str(passage.content) if is_text else _conversation(passage, tokenizer)
-    text = text.encode(errors="replace").decode()  # JSON can hold half of a surrogate pair, which no tokenizer takes
-    tokens: list[int] = tokenizer.encode(text, add_special_tokens=False, verbose=False)
+    content = passage.content
+    if not isinstance(content, str) and passage.is_exchange and not tokenizer.chat_template:
+        content = "\n\n".join(message["content"] for message in content)
+    is_text = isinstance(content, str)
+    text = content if isinstance(content, str) else chat.render(passage, content)
+    tokens: list[int] = tokenizer.encode(encodable(text), add_special_tokens=False, verbose=False)
     if first:
         return tokens if tokens[:1] == first else first + tokens
     return [*tokens, tokenizer.eos_token_id] if is_text and tokenizer.eos_token_id is not None else tokens
-
-
-def _conversation(passage: Document, tokenizer: Any) -> str:
-    if not tokenizer.chat_template:
-        raise QadmmError(f'{passage.place} has "messages", but the model has no chat template. Give it "text".')
-    try:
-        return str(tokenizer.apply_chat_template(passage.content, tokenize=False))
-    except Exception as error:  # a template may raise anything
-        raise QadmmError(f"{passage.place}: the model's chat template refuses these messages: {error}") from error
 
 
 def _rows(tokens: list[int], length: int, first: list[int]) -> Tensor:

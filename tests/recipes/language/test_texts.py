@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qadmm import QadmmError
-from qadmm.recipes.language import texts
+from qadmm.recipes.language.chat import ChatRenderer
 from qadmm.recipes.language.texts import Document, read_documents, text_files
 from qadmm.recipes.language.windows import cut_windows
 from tests.pretrained import sentences, tokenizer
@@ -51,26 +52,17 @@ def test_a_folder_with_every_kind_of_file(tmp_path):
     assert contents(tmp_path / "deep/e.md", without=tmp_path) == ["four"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_a_large_file_is_read_up_to_a_whole_line(encoding, tmp_path, monkeypatch):
-    (tmp_path / "a.jsonl").write_text('{"text": "größer"}\n' * 50, encoding)
-    monkeypatch.setattr(texts, "_LEAST_BYTES", 1)
-    for limit in range(100, 140):
-        monkeypatch.setattr(texts, "_READ_BYTES", limit)
-        assert contents(tmp_path) in [["größer"] * count for count in range(2, 8)]
-
-
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
         ("a.txt", "one\ngrößer".encode("cp1252"), "line 2: .* Save it as UTF-8"),
-        ("a.txt", b"PAR1\0\0\x15\x04", "not a text file"),
+        ("a.txt", b"GGUF\0\0\x15\x04", "not a text file"),
         ("a.jsonl", b'{"text": "a"}\n\n{"text": "b', "line 3: this is not JSON"),
-        ("a.jsonl", b'{"prompt": "a"}', "line 1: .* has only prompt"),
+        ("a.jsonl", b'{"id": 1}', "line 1: .* has only id"),
         ("a.jsonl", b'{"text": 3}', "must be a string"),
         ("a.jsonl", b'{"messages": ["hello"]}', '"role"'),
         ("a.txt.gz", gzip.compress(b"one two", mtime=0)[:-6], "truncated"),
-        ("a.parquet", b"", "holds no .txt .* a.parquet"),
+        ("a.pdf", b"", "holds no text: .* only a.pdf"),
     ],
 )
 def test_bad_files_are_named(name, data, message, tmp_path):
@@ -123,3 +115,44 @@ def test_messages_go_through_the_chat_template():
     words.chat_template = None
     with pytest.raises(QadmmError, match="no chat template"):
         windows([CHAT], words)
+
+
+def rendered(document, template):
+    words = tokenizer()
+    words.chat_template = template
+    return ChatRenderer(words).render(document, document.content)
+
+
+TOOLS = [{"type": "function", "function": {"name": "tide"}}]
+PLAIN = "{% for m in messages %}{{ m.content | trim }};{% endfor %}"
+
+
+def test_tools_reach_the_template_or_are_mentioned(capsys):
+    document = Document(CHAT, "here", TOOLS)
+    assert rendered(document, "{{ tools[0].function.name }};" + PLAIN) == "tide;a cat;the mat;"
+    assert not capsys.readouterr().err
+    rendered(Document([*CHAT, {"role": "assistant", "content": "", "tool_calls": TOOLS}], "here", TOOLS), PLAIN)
+    assert re.findall(r'leaves out the "(\w+)", as in here', capsys.readouterr().err) == ["tools", "tool_calls"]
+
+
+def test_a_template_that_drops_messages_is_noticed(capsys):
+    only = "{% for m in messages if m.role == 'ROLE' %}{{ m.content }}{% endfor %}"
+    rendered(Document(CHAT, "here"), only.replace("ROLE", "user"))
+    assert "leaves out messages of the role 'assistant'" in capsys.readouterr().err
+    with pytest.raises(QadmmError, match=r"here: .* drops the content of every message"):
+        rendered(Document(CHAT, "here"), only)
+
+
+def test_a_template_may_shorten_messages_or_take_only_parts(capsys):
+    thinking = Document([{"role": "assistant", "content": "<think>hmm</think>a cat"}], "here")
+    assert rendered(thinking, "{{ messages[0].content.split('</think>')[-1] }}") == "a cat"
+    parts = "{% for m in messages %}{% for part in m.content %}{{ part.text }}{% endfor %};{% endfor %}"
+    assert rendered(Document(CHAT, "here"), parts) == "a cat;the mat;"
+    assert not capsys.readouterr().err
+
+
+def test_instructions_are_plain_text_for_a_model_without_a_template():
+    words, settings = tokenizer(), {"length": 32, "training": 999, "held_out": 32, "fewest": 1, "seed": 0}
+    words.chat_template = None
+    cut = cut_windows([Document(CHAT, "here", is_exchange=True)] * 40, words, **settings)
+    assert words.decode(cut.held_out[0]).startswith("a cat\n\nthe mat</s>a cat")
