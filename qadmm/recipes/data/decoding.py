@@ -89,4 +89,7 @@ def _encoding(data: bytes) -> str:
         return "utf-8"
     pairs = [start[index : index + 2] for index in range(0, len(start), 2)]
     little, big = (sum(pairs.count(space.encode(order)) for space in " \n\r") for order in ("utf-16-le", "utf-16-be"))
+    is_utf8 = "\ufffd" not in start.decode(errors="replace")[:-1]
+    if 2 * max(little, big) < sum(map(start.count, b" \n\r")) and is_utf8:  # with a stray zero byte
+        return "utf-8"
     return "utf-16-le" if little > big else "utf-16-be" if big else "utf-8"

@@ -70,7 +70,7 @@ def rows(lines: Iterable[str], layout: Layout, name: str) -> Iterator[tuple[int,
                         f"{name}, line {line}: this CSV row has {_filled(cells)} cells, and the table {width} columns. "
                         f"Put quotes around text that holds {layout.delimiter!r}."
                     )
-                yield line, dict(zip(layout.names, cells, strict=False))
+                yield line, dict(zip(layout.names, cells + [""] * width, strict=False))
             line = reader.line_num + 1
     except csv.Error as error:
         raise QadmmError(f"{name}, line {line}: this CSV row has a stray or unclosed quote ({error}).") from error

@@ -40,7 +40,7 @@ def documents(records: Sequence[Record], column: str | None) -> list[tuple[Recor
 
 def text_columns(records: Sequence[Record]) -> list[str]:
     """The columns of prose. Single words count only where there is nothing else, since they may be labels."""
-    strings = columns.candidates(records, lambda value: isinstance(value, str))
+    strings = columns.candidates(records, lambda value: isinstance(value, str) and any(map(str.isalpha, value)))
     return columns.candidates(records, columns.is_prose) or (strings if len(strings) == len(records[0].fields) else [])
 
 

@@ -162,6 +162,7 @@ def test_an_ambiguous_column_is_named_with_its_flag(tmp_path):
         ("a.csv", "sep=;\nMy export;\n\nid;text\n1;a, cat\nid;text\n;\n2;mat", ["a, cat", "mat"]),
         ("a.txt", "Well, a cat\nsat, yes\non the mat\nand, so", ["Well, a cat\nsat, yes\non the mat\nand, so"]),
         ("a.md", '{"a": 1}\nis some JSON', ['{"a": 1}\nis some JSON']),
+        ("a.csv", "id,text\n1,a cat\n2,the mat\nEnd of report", ["a cat", "the mat"]),
         ("a.json", '{"text": ["a", "b"], "id": [1, 2]}', ["a", "b"]),
         ("a.json", '{"v": 1, "articles": [{"text": "a"}]}', ["a"]),
         ("a.jsonl", '{\n"text": "a"\n}\n{\n"text": "b"\n}', ["a", "b"]),
@@ -183,6 +184,7 @@ def test_files_that_people_type(name, data, texts, tmp_path):
         ("a.parquet", "version https://git-lfs.github.com/spec/v1", "git lfs pull"),
         ("a.parquet", "PAR1\x15", "truncated or damaged"),
         ("a.arrow", b"\xff\xff\xff\xff\0\0\0\0", "truncated or damaged"),
+        ("a.txt", "the big cat\0\nsat on a mat", "line 1 has a zero byte"),
         ("a.zip", "PK", "truncated or damaged"),
     ],
 )
