@@ -8,7 +8,7 @@ from qadmm.errors import QadmmError, listed
 from qadmm.recipes.data import columns, conversations
 from qadmm.recipes.data.columns import CONVERSATIONS, EXCHANGES, Columns, field
 from qadmm.recipes.data.conversations import Message
-from qadmm.recipes.data.formats import TEXTS
+from qadmm.recipes.data.formats import TABLES, TEXTS
 from qadmm.recipes.data.record import Record
 from qadmm.recipes.data.sources import Selection, find
 from qadmm.recipes.terminal import warn
@@ -25,8 +25,12 @@ class Document(NamedTuple):
 
 
 def select_text(path: Path, without: Path | None) -> Selection:
+    """Beside a card and tables, Markdown files are documentation too."""
+    source = find(path, without)
+    is_data_set = source.about and any(file.suffix in TABLES for file in source.files)
+    suffixes = set(TEXTS) - ({".md"} if is_data_set else set())
     kinds = "text: no .txt, .jsonl, .json, .csv, .tsv, .parquet or .arrow file"
-    return find(path, without).select(lambda file: file.suffix in TEXTS, kinds)
+    return source.select(lambda file: file.suffix in suffixes, kinds)
 
 
 def documents(records: Sequence[Record], column: str | None) -> list[tuple[Record, Document]]:

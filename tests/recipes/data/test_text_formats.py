@@ -86,6 +86,7 @@ def test_compressed_files_are_read_to_their_end_or_refused(suffix, pack, tmp_pat
 @pytest.mark.parametrize("kind", ["folder", "zip", "gztar", "tar.zst"])
 def test_a_downloaded_data_set_gives_only_its_training_rows(kind, tmp_path, capsys):
     path = write(tmp_path / "set/README.md", "# The card of a data set").parent
+    write(path / "usage.md", "How to load it")
     write(path / "__MACOSX/._a.txt", b"\0")
     for name, rows in (("train-0", ROWS[:2]), ("train-1", ROWS[2:]), ("test-0", ROWS[:1])):
         parquet.write_table(arrow.Table.from_pylist(rows), write(path / f"data/{name}.parquet", b""))
