@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 from qadmm.distributed import Groups, add_up, mesh_groups, replicas, together
-from qadmm.model.batches import batch_norms, input_device, refresh_batch_norm
+from qadmm.model.batch_norm import batch_norms, refresh_batch_norm
 from qadmm.model.naming import unwrapped
+from qadmm.model.running import input_device
 
 
 def refresh_batch_norm_over(model: nn.Module, batches: Iterable[Any], groups: Groups) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from qadmm.activations import fitting, install
 from qadmm.distributed import replicas, together
 from qadmm.model import Inputs
-from qadmm.model.batches import each_batch, input_device, read_batch
+from qadmm.model.running import each_batch, input_device, read_batch
 from qadmm.training.batch_norm import refresh_batch_norm_over
 from qadmm.training.ranges import agreed
 from qadmm.training.run import TrainingRun

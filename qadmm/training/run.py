@@ -12,7 +12,7 @@ from qadmm.activations import ActivationSpec, Places, installed
 from qadmm.distributed import Groups, agree, mesh_groups, replicas, reshard, share_from_first, whole
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec, Target, pruned_entries, select
-from qadmm.model.batches import batch_norms
+from qadmm.model.batch_norm import batch_norms
 from qadmm.training import base_optimizer, start
 from qadmm.training.edits import take_up_edits
 from qadmm.training.layer import Layer, follow, make_layers

@@ -5,24 +5,19 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qadmm import activations
-from qadmm.distributed import assign, local, reshard
+from qadmm.distributed import assign, local
 from qadmm.errors import listed, warn_user
 from qadmm.model import check_finite, model_weights
 from qadmm.model.naming import unwrapped
+from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.batch_norm import refresh_batch_norm_over
 from qadmm.training.final_ranges import finish_activations
 from qadmm.training.layer import Layer
 from qadmm.training.run import TrainingRun
 from qadmm.weights import ModelWeights
-
-
-def drop_weight_copies(model: nn.Module) -> None:
-    """FSDP2 and autocast keep copies of the weights, which go stale when the weights are written."""
-    reshard(model)
-    torch.clear_autocast_cache()
 
 
 class Swap:

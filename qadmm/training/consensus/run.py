@@ -13,6 +13,7 @@ from qadmm.admm.consensus import contribution, dual_update
 from qadmm.distributed import add_up, agree, local, mesh_groups, replicas, share_from_first
 from qadmm.errors import QadmmError
 from qadmm.model import GridSpec
+from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.consensus import shared_model
 from qadmm.training.consensus.methods import LocalMethod
 from qadmm.training.consensus.variables import Variables, count_trainable, trainable_places
@@ -21,7 +22,6 @@ from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.options import Options
 from qadmm.training.results import Result
 from qadmm.training.run import TrainingRun
-from qadmm.training.swap import drop_weight_copies
 from qadmm.weights import GroupSize, QuantizedWeight
 
 

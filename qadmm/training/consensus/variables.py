@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qadmm.distributed import local
 from qadmm.errors import QadmmError
-from qadmm.model.batches import batch_norms
+from qadmm.model.batch_norm import batch_norms
 from qadmm.training.layer import Layer
 from qadmm.training.methods.latent import LatentMethod, LatentState
 from qadmm.training.results import Result

@@ -91,14 +91,14 @@ def distill(
     student = Student(model, _targets(model, grid, group_size, start), activations)
     if not student.trained:
         raise QadmmError("Nothing can train: the weights, biases and norms are all frozen. Use qadmm.calibrate.")
-    for group in student.peers:
+    for group in student.groups:
         schemes = {target.name: list(target.scheme.to_json().values()) for target in student.targets}
         given = {"start": start is not None, "checkpoint": checkpoint is not None}
         schemes["activations"] = list(student.places.describe().items())
         agree(asdict(settings) | schemes | given, group, student.device)
     with student.in_session():
         student.check_finite()
-        with together(student.peers, student.device):
+        with together(student.groups, student.device):
             data = split(batches, held_out)
         file = None if checkpoint is None else DistillCheckpoint(checkpoint, student, asdict(settings))
         return Distillation(student, data, settings, file, progress).run(start, calibration)

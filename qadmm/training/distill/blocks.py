@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from qadmm.model import Inputs, Target
+from qadmm.model.hooks import hooked
 from qadmm.model.outputs import Reference
-from qadmm.training.distill.hooks import hooked
 
 Outputs = Mapping[str, Sequence[Tensor]]
 """By a block's name, its output in each call."""

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from qadmm.distributed import add_up, assign, share_from_first, whole
 from qadmm.model import Target
-from qadmm.model.batches import batch_norms
-from qadmm.training.distill.hooks import hooked
+from qadmm.model.batch_norm import batch_norms
+from qadmm.model.hooks import hooked
 from qadmm.training.distill.student import Student
 
 _LAYERS = nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d
@@ -75,7 +75,7 @@ class Centring:
         """The model must hold the weights that its biases and statistics are right for. All processes call this."""
         student = self._student
         following = torch.tensor(list(self._following.values()), dtype=torch.int64, device=student.device)
-        share_from_first([following], student.peers)
+        share_from_first([following], student.groups)
         self._following = {
             name: index
             for name, index in zip(self._layers, following.tolist(), strict=True)
@@ -83,7 +83,7 @@ class Centring:
         }
         self._layers = {name: one for name, one in self._layers.items() if name in {*self._biased, *self._following}}
         for name in self._layers:
-            sums = add_up(self._sums[name], student.peers)
+            sums = add_up(self._sums[name], student.groups)
             self._means[name] = (sums[:-1] / sums[-1].clamp_min(1)).nan_to_num(0, 0, 0)
             self._origins[name] = self._mean_output(name, whole(self._layers[name].weight))
 

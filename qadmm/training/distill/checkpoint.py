@@ -42,27 +42,27 @@ class DistillCheckpoint:
     def load(self) -> dict[str, Any] | None:
         """What was saved, if anything."""
         student = self._student
-        with together(student.peers, student.device):
+        with together(student.groups, student.device):
             saved = self._read() if self._path.exists() else None
-        if 0 < average(torch.tensor(saved is None, device=student.device), student.peers) < 1:
+        if 0 < average(torch.tensor(saved is None, device=student.device), student.groups) < 1:
             raise QadmmError(f"Only some processes find {self._path}. Put it in a folder that all of them share.")
         return saved
 
     def is_due(self) -> bool:
         is_late = torch.tensor(time.monotonic() - self._saved_at >= INTERVAL, device=self._student.device)
-        return bool(average(is_late, self._student.peers))
+        return bool(average(is_late, self._student.groups))
 
     def save(self, contents: dict[str, Any]) -> None:
         """All processes must call this, and the first one writes."""
         student = self._student
-        writes = all(dist.get_rank(group) == 0 for group in student.peers)
+        writes = all(dist.get_rank(group) == 0 for group in student.groups)
 
         def gather(tensor: Tensor) -> Tensor | None:
             values = whole(tensor)
             return values.cpu() if writes else None
 
         stored = {"identity": self._identity} | tree_map_only(Tensor, gather, contents)
-        with together(student.peers, student.device):
+        with together(student.groups, student.device):
             if writes:
                 _FORMAT.write(self._path, stored)
         self._saved_at = time.monotonic()

@@ -10,8 +10,8 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from qadmm.errors import QadmmError, warn_user
-from qadmm.model.batches import each_batch
 from qadmm.model.inputs import as_inputs
+from qadmm.model.running import each_batch
 
 _MOST_HELD_OUT, _HELD_OUT_EVERY = 4, 10
 _MOST_KEPT_BYTES = 1 << 31

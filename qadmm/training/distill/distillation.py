@@ -13,6 +13,8 @@ from tqdm.auto import tqdm
 from qadmm import activations
 from qadmm.distributed import together, whole
 from qadmm.errors import warn_user
+from qadmm.model.running import run_batch
+from qadmm.model.substituting import Snapshot, drop_weight_copies
 from qadmm.training.distill import ranges
 from qadmm.training.distill import start as starting
 from qadmm.training.distill.centring import Centring
@@ -22,7 +24,7 @@ from qadmm.training.distill.peers import average
 from qadmm.training.distill.result import DistilledWeights
 from qadmm.training.distill.schedule import Schedule, SettlingSchedule, has_quiet_gradient
 from qadmm.training.distill.settings import DistillSettings
-from qadmm.training.distill.student import Snapshot, Student
+from qadmm.training.distill.student import Student
 from qadmm.training.distill.teacher import StoredTeacher, Teacher
 from qadmm.training.distill.trainer import Trainer, assign_all
 from qadmm.weights import ModelWeights, QuantizedWeight
@@ -41,7 +43,7 @@ class Distillation:
         progress: bool,
     ) -> None:
         self._student, self._data, self._settings, self._checkpoint = student, data, settings, checkpoint
-        self._progress = progress and all(dist.get_rank(group) == 0 for group in student.peers)
+        self._progress = progress and all(dist.get_rank(group) == 0 for group in student.groups)
         tensors = [*(target.parameter for target in student.targets), *student.floats]
         self._float_model = Snapshot(tensors, "cpu" if settings.top_logits else None)
         kind = StoredTeacher if settings.top_logits else Teacher
@@ -55,14 +57,14 @@ class Distillation:
             with activations.restoring(self._student.model, only_on_error=True):
                 return self._run(given, calibration)
         except BaseException:
-            self._student.refresh_caches()
+            drop_weight_copies(self._student.model)
             self._float_model.restore()
             raise
 
     def _run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
         student, saved = self._student, self._checkpoint.load() if self._checkpoint else None
         if given is None and calibration is None:
-            with together(student.peers, student.device):
+            with together(student.groups, student.device):
                 calibration = self._data.calibration()
             self._calibration_batches = len(calibration)
         self._prepare_teacher(saved)
@@ -139,7 +141,7 @@ class Distillation:
                 try:
                     loss = trainer.learn(next(examples))
                 except KeyboardInterrupt:
-                    if not student.peers:  # others would be at another point
+                    if not student.groups:  # others would be at another point
                         save()
                     raise
                 trainer.step(loss)
@@ -153,9 +155,9 @@ class Distillation:
         student, distances = self._student, []
         for inputs, reference, _ in self._teacher.held_out():
             with student.sharing_failures(), around_pass():
-                distances.append(reference.distance(student.run(inputs)))
-        student.refresh_caches()
-        mean = float(average(torch.stack(distances).sum(), student.peers, len(distances)))
+                distances.append(reference.distance(run_batch(student.model, inputs)))
+        drop_weight_copies(student.model)
+        mean = float(average(torch.stack(distances).sum(), student.groups, len(distances)))
         return math.inf if math.isnan(mean) else mean
 
     @property

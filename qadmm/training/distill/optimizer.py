@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from qadmm.distributed import Shard, assign, local, whole
 from qadmm.model import named_tensors
-from qadmm.model.batches import batch_norms
+from qadmm.model.batch_norm import batch_norms
 from qadmm.weights import QuantizedWeight
 
 _SQUARE_DECAY = 0.99

@@ -9,6 +9,7 @@ import torch
 from qadmm.calibration.model import calibrate_places
 from qadmm.distributed import assign, is_sharded, replicas, share_from_first, together
 from qadmm.model import model_weights, named_tensors
+from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.distill import ranges
 from qadmm.training.distill.student import Student
 from qadmm.weights import ModelWeights, QuantizedWeight
@@ -16,7 +17,7 @@ from qadmm.weights import ModelWeights, QuantizedWeight
 
 def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None, progress: bool) -> ModelWeights:
     """Calibrate the model. Every process gets the first one's result."""
-    with replicas.gathered(student.model) as copies, together(student.peers, student.device):
+    with replicas.gathered(student.model) as copies, together(student.groups, student.device):
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
         weights = calibrate_places(
             student.model, batches, targets, student.places, junctions=False, keep_zeros=keep_zeros, progress=progress
@@ -24,9 +25,9 @@ def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None
     changed = set(map(id, student.floats))
     for parameter, copy in copies:
         if id(parameter) in changed:
-            share_from_first([copy], student.peers)
+            share_from_first([copy], student.groups)
             assign(parameter, copy)
-    share_from_first([tensor for tensor in student.floats if not is_sharded(tensor)], student.peers)
+    share_from_first([tensor for tensor in student.floats if not is_sharded(tensor)], student.groups)
     return shared(student, weights, ranges.shared(student, weights.activations))
 
 
@@ -50,7 +51,7 @@ def shared(student: Student, weights: Mapping[str, QuantizedWeight], activations
         weight, device = weights[target.name], target.parameter.device
         parts = {name: getattr(weight, name) for name in ("codes", "scales", "zero_points", "offsets")}
         parts = {name: part.to(device, copy=True) for name, part in parts.items() if part is not None}
-        share_from_first(parts.values(), student.peers)
+        share_from_first(parts.values(), student.groups)
         copies[target.name] = replace(weight, **parts)
     kinds: dict[str, Any] = {kind: getattr(weights, kind, ()) for kind in ("trained", "rounded")}
     return model_weights(student.model, copies, activations=activations, **kinds)
@@ -58,7 +59,7 @@ def shared(student: Student, weights: Mapping[str, QuantizedWeight], activations
 
 @torch.no_grad()
 def install(student: Student, weights: ModelWeights) -> None:
-    student.refresh_caches()
+    drop_weight_copies(student.model)
     ranges.install(student, weights.activations)
     for target in student.targets:
         assign(target.parameter, weights[target.name].dequantize())

@@ -1,6 +1,6 @@
 """The user's model while it is distilled: which of its tensors change, how it runs, and how it gets back."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -11,10 +11,13 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
 from qadmm.activations import ActivationSpec, Places
-from qadmm.distributed import Groups, is_sharded, local, mesh_groups, reshard, together
-from qadmm.model import Inputs, Target, check_finite, named_tensors
-from qadmm.model.batches import batch_norms, evaluating, explaining, input_device
+from qadmm.distributed import Groups, local, mesh_groups, together
+from qadmm.model import Target, check_finite, named_tensors
+from qadmm.model.batch_norm import batch_norms
+from qadmm.model.hooks import set_until_exit
 from qadmm.model.naming import unwrapped
+from qadmm.model.running import evaluating, input_device
+from qadmm.model.substituting import drop_weight_copies
 
 _SMALL = 1 << 20
 
@@ -25,7 +28,7 @@ class Student:
     def __init__(self, model: nn.Module, targets: Sequence[Target], activations: ActivationSpec) -> None:
         wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
         self.mesh = mesh_groups(model.parameters())
-        self.peers: Groups = self.mesh or [wrapper.process_group for wrapper in wrappers[:1]]
+        self.groups: Groups = self.mesh or [wrapper.process_group for wrapper in wrappers[:1]]
         """The processes that train this model."""
         # DDP would wait for the gradients of the matrices that stay float.
         self.model, self.targets, self.device = unwrapped(model) if wrappers else model, targets, input_device(model)
@@ -48,24 +51,14 @@ class Student:
     def trained(self) -> list[Tensor]:
         return [*(target.parameter for target in self.trained_targets), *self.trained_floats.values()]
 
-    def run(self, inputs: Inputs, index: int | None = None) -> Any:
-        with explaining(self.model, inputs, index):
-            copy = inputs.clone()
-            return self.model(*copy.args, **copy.kwargs)
-
     def sharing_failures(self) -> AbstractContextManager[None]:
         """Raise on all processes if a pass in the block fails on one. FSDP2's passes communicate, so it cannot."""
-        return together([] if self.mesh else self.peers, self.device)
+        return together([] if self.mesh else self.groups, self.device)
 
     def check_finite(self) -> None:
         """All processes raise together."""
-        with together(self.peers, self.device):
+        with together(self.groups, self.device):
             check_finite((name, local(parameter)) for name, parameter in self.model.named_parameters())
-
-    def refresh_caches(self) -> None:
-        """Drop the copies of the weights that FSDP2 and autocast keep."""
-        reshard(self.model)
-        torch.clear_autocast_cache()
 
     @contextmanager
     def in_session(self) -> Iterator[None]:
@@ -75,40 +68,14 @@ class Student:
             stack.enter_context(evaluating(self.model))
             trained = set(map(id, self.trained))
             for parameter in self.model.parameters():
-                _set(stack, parameter, "grad", None)
-                _set(stack, parameter, "requires_grad", id(parameter) in trained)
+                set_until_exit(stack, parameter, "grad", None)
+                set_until_exit(stack, parameter, "requires_grad", id(parameter) in trained)
             for module in self.model.modules():
                 _prepare(stack, module)
             # Without gradients, and so only for the teacher, the fast path writes zeros at the padding.
             stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
             torch.backends.mha.set_fastpath_enabled(False)
-            stack.callback(self.refresh_caches)
-            yield
-
-
-class Snapshot:
-    """A copy of this process's part of some tensors."""
-
-    def __init__(self, tensors: Iterable[Tensor], device: str | None = None) -> None:
-        self._pairs = [(tensor, local(tensor).to(device or tensor.device, copy=True)) for tensor in tensors]
-
-    def restore(self, only: Iterable[Tensor] | None = None) -> None:
-        chosen = None if only is None else set(map(id, only))
-        for tensor, values in self._pairs:
-            if chosen is None or id(tensor) in chosen:
-                local(tensor).copy_(values)
-
-    @contextmanager
-    def swapped_in(self) -> Iterator[None]:
-        """Let the tensors hold the copied values for a while. ADMMQuantizer does not see this as an edit."""
-        with ExitStack() as stack:
-            for tensor, values in self._pairs:
-                if is_sharded(tensor):  # FSDP2 keeps views of the shard's memory
-                    memory = local(tensor).data
-                    stack.callback(memory.copy_, memory.clone())
-                    memory.copy_(values)
-                else:
-                    _set(stack, tensor, "data", values.to(tensor.device))
+            stack.callback(drop_weight_copies, self.model)
             yield
 
 
@@ -120,16 +87,11 @@ def _prepare(stack: ExitStack, module: nn.Module) -> None:
     """Give a module in eval mode what it needs to train."""
     config: Any = vars(module).get("config")
     if getattr(config, "use_cache", None) is True:
-        _set(stack, config, "use_cache", False)
+        set_until_exit(stack, config, "use_cache", False)
     if isinstance(module, nn.RNNBase):  # cuDNN goes backward only in training mode
-        _set(stack, module, "training", True)
-        _set(stack, module, "dropout", 0.0)
+        set_until_exit(stack, module, "training", True)
+        set_until_exit(stack, module, "dropout", 0.0)
     asking = [one for one in module.modules() if vars(one).get("gradient_checkpointing") is True]
     if asking == [module] and "forward" not in vars(module):  # transformers recomputes only in training mode
         vars(module)["forward"] = partial(checkpoint, module.forward, use_reentrant=False)
         stack.callback(vars(module).pop, "forward")
-
-
-def _set(stack: ExitStack, owner: object, name: str, value: Any) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)

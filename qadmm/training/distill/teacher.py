@@ -11,12 +11,13 @@ from qadmm import activations
 from qadmm.distributed import add_up, together
 from qadmm.errors import QadmmError
 from qadmm.model import Inputs
-from qadmm.model.batches import each_batch, read_batch
 from qadmm.model.outputs import OutputKind, Reference
+from qadmm.model.running import each_batch, read_batch, run_batch
+from qadmm.model.substituting import Snapshot, drop_weight_copies
 from qadmm.training.distill.augmentation import varied
 from qadmm.training.distill.blocks import Blocks, References
 from qadmm.training.distill.data import Data
-from qadmm.training.distill.student import Snapshot, Student
+from qadmm.training.distill.student import Student
 
 
 class Example(NamedTuple):
@@ -60,11 +61,11 @@ class Teacher:
     def _example(self, inputs: Inputs, blocks: Blocks) -> Example:
         student = self._student
         with student.sharing_failures(), torch.no_grad():
-            student.refresh_caches()
+            drop_weight_copies(student.model)
             with self._as_float(), blocks.recording() as outputs:
-                result = student.run(inputs)
+                result = run_batch(student.model, inputs)
                 reference = Reference(result, inputs, self.kind)
-            student.refresh_caches()
+            drop_weight_copies(student.model)
             example = Example(inputs, reference, blocks.references(outputs, result, inputs))
         self.kind = reference.kind  # the guess must not change from batch to batch
         return example
@@ -78,10 +79,10 @@ class Teacher:
         """The batches as inputs, until any process runs out."""
         student, stream, end = self._student, iter(batches), object()
         while True:
-            with together(student.peers, student.device):
+            with together(student.groups, student.device):
                 batch = next(stream, end)
                 inputs = None if batch is end else read_batch(student.model, batch)
-            ended = student.peers and add_up(torch.tensor([int(batch is end)], device=student.device), student.peers)
+            ended = student.groups and add_up(torch.tensor([int(batch is end)], device=student.device), student.groups)
             if inputs is None or ended:
                 return
             yield inputs

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from qadmm.distributed import assign
 from qadmm.errors import QadmmError
+from qadmm.model.running import run_batch
+from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.distill import blocks, optimizer, peers
 from qadmm.training.distill.centring import Centring
 from qadmm.training.distill.method import ScaleLearning, Settling
@@ -43,8 +45,8 @@ class Trainer:
             start=start,
             activations={layer or "*": grid.name for layer, grid in student.places.grids.items()} or None,
             method=self._method,
-            synchronize=bool(student.peers) and not student.mesh,
-            group=student.peers[0] if student.peers else None,
+            synchronize=bool(student.groups) and not student.mesh,
+            group=student.groups[0] if student.groups else None,
             keep_zeros=schedule.settings.keep_zeros,
         )
         self._quantizer._run.ranges.has_junctions = False  # they are fitted once it is known whether the end is kept
@@ -56,10 +58,10 @@ class Trainer:
         """Compute the gradients, and return the output's distance. Nothing that a checkpoint holds changes."""
         student = self._student
         self._quantizer.zero_grad()
-        student.refresh_caches()
+        drop_weight_copies(student.model)
         with student.sharing_failures(), torch.enable_grad(), self._centring.applied():
             with self._blocks.recording() as outputs:
-                distance = example.reference.distance(student.run(example.inputs))
+                distance = example.reference.distance(run_batch(student.model, example.inputs))
             if not distance.requires_grad:
                 raise QadmmError(
                     "No gradient leads from the model's output to its weights. Does its forward detach the result, or "
@@ -68,8 +70,8 @@ class Trainer:
             loss = distance + BLOCK_WEIGHT * blocks.distance(example.blocks, outputs)
             with _without_autocast(student.device):
                 (loss * self._loss_scale).backward()
-        peers.average_gradients(student.trained, student.peers)
-        return float(peers.average(distance.detach(), student.peers))
+        peers.average_gradients(student.trained, student.groups)
+        return float(peers.average(distance.detach(), student.groups))
 
     def step(self, loss: float) -> None:
         """Gradients that are missing or not finite count as zero. Adam's steps do not depend on the loss's scale."""
@@ -87,7 +89,7 @@ class Trainer:
         self.losses.append(loss)
 
     def finish(self) -> ModelWeights:
-        self._student.refresh_caches()
+        drop_weight_copies(self._student.model)
         self._centring.finish()
         with _without_autocast(self._student.device):
             return self._quantizer.finalize()
