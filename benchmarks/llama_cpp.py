@@ -1,71 +1,37 @@
-"""The C interface of llama.cpp and ggml, as PyPI's prebuilt xllamacpp exports it. The tests use this too."""
+"""ggml's quantizers, and llama.cpp's tokenizer and logits, from PyPI's xllamacpp. The tests use this too."""
 
 import ctypes
-import importlib.util
 import os
 from collections.abc import Sequence
 from ctypes import c_bool, c_char_p, c_int32, c_int64, c_size_t, c_void_p
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qadmm.formats.gguf.file import TYPE_IDS
+from qadmm.formats.gguf import llama_cpp
+from qadmm.formats.gguf.tensor_types import TYPE_IDS
 
 MISSING = 'needs llama.cpp: pip install ".[peers]" brings it as xllamacpp'
 
 
-class _Parameters(ctypes.Structure):
-    """Room for llama_model_params or llama_context_params, whose defaults the library fills in."""
-
-    _fields_ = (("words", c_int32 * 128),)
-
-
-class _Batch(ctypes.Structure):
-    _fields_ = (("count", c_int32), *((name, c_void_p) for name in ("token", "embd", "pos", "n_seq", "seq", "logits")))
-
-
-_LOG = ctypes.CFUNCTYPE(None, c_int32, c_char_p, c_void_p)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "ggml_quantize_chunk": (c_size_t, c_int32, c_void_p, c_void_p, c_int64, c_int64, c_int64, c_void_p),
     "ggml_row_size": (c_size_t, c_int32, c_int64),
-    "llama_log_set": (None, _LOG, c_void_p),
-    "llama_model_default_params": (_Parameters,),
-    "llama_context_default_params": (_Parameters,),
-    "llama_model_load_from_file": (c_void_p, c_char_p, _Parameters),
-    "llama_init_from_model": (c_void_p, c_void_p, _Parameters),
-    "llama_set_n_threads": (None, c_void_p, c_int32, c_int32),
-    "llama_model_get_vocab": (c_void_p, c_void_p),
     "llama_model_chat_template": (c_char_p, c_void_p, c_char_p),
-    "llama_vocab_n_tokens": (c_int32, c_void_p),
     "llama_vocab_is_eog": (c_bool, c_void_p, c_int32),
     "llama_tokenize": (c_int32, c_void_p, c_char_p, c_int32, c_void_p, c_int32, c_bool, c_bool),
     "llama_token_to_piece": (c_int32, c_void_p, c_int32, c_char_p, c_int32, c_int32, c_bool),
-    "llama_get_memory": (c_void_p, c_void_p),
-    "llama_memory_clear": (None, c_void_p, c_bool),
-    "llama_decode": (c_int32, c_void_p, _Batch),
-    "llama_get_logits": (c_void_p, c_void_p),
-    "llama_free": (None, c_void_p),
-    "llama_model_free": (None, c_void_p),
 }
-_log: list[bytes] = []
-_keep_log = _LOG(lambda level, text, data: _log.append(text))
 
 
 @cache
 def library() -> Any:
     """The loaded library, or None if it is not installed or does not export the C interface."""
-    spec = importlib.util.find_spec("xllamacpp")
-    files = sorted(Path(spec.origin).parent.glob("xllamacpp*.so")) if spec and spec.origin else []
-    loaded = ctypes.CDLL(str(files[0])) if files else None
-    if loaded is None or not all(hasattr(loaded, name) for name in _SIGNATURES):
-        return None
-    for name, (result, *arguments) in _SIGNATURES.items():
-        getattr(loaded, name).restype, getattr(loaded, name).argtypes = result, arguments
-    loaded.llama_log_set(_keep_log, None)
-    loaded.llama_backend_init()
+    file = llama_cpp.library_file()
+    if loaded := file and llama_cpp.load(file):
+        llama_cpp.declare(loaded, _SIGNATURES)
     return loaded
 
 
@@ -88,27 +54,11 @@ def quantize(matrix: Tensor, name: str, importance: Tensor | None = None) -> Ten
     return data
 
 
-class Model:
-    """A GGUF file in llama.cpp, on one thread. Use it in a `with` block."""
+class Model(llama_cpp.Session):
+    """A GGUF file in llama.cpp, on one thread of this process. Use it in a `with` block."""
 
     def __init__(self, path: os.PathLike[str] | str, context: int = 512) -> None:
-        self._c = c = library()
-        _log.clear()
-        self._model = c.llama_model_load_from_file(os.fsencode(path), c.llama_model_default_params())
-        if not self._model:
-            raise RuntimeError(f"llama.cpp cannot load {path}: {b''.join(_log[-4:]).decode(errors='replace')}")
-        parameters = c.llama_context_default_params()
-        parameters.words[:3] = context, context, min(context, 512)  # n_ctx, n_batch and n_ubatch
-        self._context = c.llama_init_from_model(self._model, parameters)
-        c.llama_set_n_threads(self._context, 1, 1)
-        self._vocabulary = c.llama_model_get_vocab(self._model)
-
-    def __enter__(self) -> "Model":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._c.llama_free(self._context)
-        self._c.llama_model_free(self._model)
+        super().__init__(library(), path, context, 1)
 
     def tokenize(self, text: str, add_special: bool = True) -> list[int]:
         data = text.encode()
@@ -134,11 +84,4 @@ class Model:
 
     def logits(self, tokens: Sequence[int], go_on: bool = False) -> Tensor:
         """[tokens, vocabulary] logits of a new sequence or, with `go_on`, of the last one continued."""
-        if not go_on:
-            self._c.llama_memory_clear(self._c.llama_get_memory(self._context), True)
-        ids, wanted = torch.tensor(tokens, dtype=torch.int32), torch.ones(len(tokens), dtype=torch.int8)
-        if status := self._c.llama_decode(self._context, _Batch(len(ids), ids.data_ptr(), logits=wanted.data_ptr())):
-            raise RuntimeError(f"llama_decode returned {status}.")
-        logits = torch.empty(len(ids), self._c.llama_vocab_n_tokens(self._vocabulary))
-        ctypes.memmove(logits.data_ptr(), self._c.llama_get_logits(self._context), logits.nbytes)
-        return logits
+        return torch.frombuffer(self.decode(tokens, go_on), dtype=torch.float32).view(len(tokens), -1).clone()

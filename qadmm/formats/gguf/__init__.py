@@ -1,6 +1,18 @@
 """GGUF files, which llama.cpp runs."""
 
-from qadmm.formats.gguf.export import check_model, export_gguf
-from qadmm.formats.gguf.tensors import check_grid
+from qadmm.formats.gguf.export import check_model, export_gguf, template_for
+from qadmm.formats.gguf.file import check_file, read_header
+from qadmm.formats.gguf.reopening import reopened
+from qadmm.formats.gguf.template import Template
+from qadmm.formats.gguf.tensor_types import check_grid
 
-__all__ = ["check_grid", "check_model", "export_gguf"]
+__all__ = [
+    "Template",
+    "check_file",
+    "check_grid",
+    "check_model",
+    "export_gguf",
+    "read_header",
+    "reopened",
+    "template_for",
+]

@@ -1,40 +1,51 @@
 """Writes a transformers language model and its tokenizer as one GGUF file."""
 
-import os
-import re
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from qadmm.activations import ranges_of
-from qadmm.errors import QadmmError, listed, require
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.files import PathLike
-from qadmm.formats.gguf import source
-from qadmm.formats.gguf.architectures import Architecture
-from qadmm.formats.gguf.file import Contents, Entry, write
-from qadmm.formats.gguf.rope import rope_settings
-from qadmm.formats.gguf.tensors import float_entry, model_entries
-from qadmm.formats.gguf.tokenizer import Tokenizer
-from qadmm.model.naming import unwrapped
-from qadmm.weights import QuantizedWeight
+from qadmm.formats.gguf.adoption import adopt, check_header
+from qadmm.formats.gguf.architectures import Architecture, needs_template
+from qadmm.formats.gguf.conversion import converted_slots
+from qadmm.formats.gguf.description import describe, is_file_name
+from qadmm.formats.gguf.file import Contents, read_header, write
+from qadmm.formats.gguf.filling import Filling
+from qadmm.formats.gguf.matching import is_matrix
+from qadmm.formats.gguf.parameters import Parameters
+from qadmm.formats.gguf.template import Slot, Template
+from qadmm.weights import ModelWeights, QuantizedWeight
 
 
-def export_gguf(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokenizer: Any, path: PathLike) -> None:
+def export_gguf(
+    model: nn.Module,
+    weights: Mapping[str, QuantizedWeight],
+    tokenizer: Any,
+    path: PathLike,
+    *,
+    template: PathLike | Template | None = None,
+) -> None:
     """Write a language model as a GGUF file for llama.cpp, with exactly the codes and scales in `weights`.
 
     Args:
-        model: A transformers Llama, Mistral, Mixtral, Qwen2, Qwen3, Qwen3-MoE, Gemma 3 or Phi-3 with its output layer.
+        model: A transformers model. Llama, Mistral, Mixtral, Qwen2, Qwen3, Qwen3.5, Gemma 3, Gemma 4, Phi-3 and GPT-2
+            need no template. accelerate may have offloaded it.
         weights: What `calibrate`, `distill` or `finalize` returned, on block grids such as "q4_0". Other matrices keep
-            the model's float type. A model from `load(packed=True)` brings its own codes, so `{}` will do.
-        tokenizer: A transformers tokenizer, a folder that holds one, or the GGUF file that the model was loaded from.
+            their float type. A model from `load(packed=True)` brings its own codes, so `{}` will do.
+        tokenizer: A transformers tokenizer, a folder that holds one, or the GGUF file that the model was loaded from,
+            which is then its template. With a template it is not used.
         path: Replaced only once the whole file is written.
+        template: An unquantized GGUF file of the same model, whose metadata and other tensors are kept. Or what
+            `qadmm.formats.gguf.template_for` returned before the model was quantized.
 
     Raises:
-        QadmmError: If llama.cpp cannot run the architecture or the tokenizer, if a grid is no block type, if
-            activations are quantized, or if the model no longer matches `weights`.
+        QadmmError: If llama.cpp cannot run the model or the tokenizer, if the template is another model's, if a grid
+            is no block type, if activations are quantized, or if the model no longer matches `weights`.
 
     Example:
         >>> import pathlib, tempfile, qadmm, torch, transformers
@@ -47,59 +58,116 @@ def export_gguf(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokeni
         ...     pathlib.Path(folder, "model.gguf").read_bytes()[:4]
         b'GGUF'
     """
-    write(contents(model, weights, tokenizer), path)
+    write(contents(model, weights, tokenizer, template), path)
 
 
-def check_model(model: Any, tokenizer: Any) -> None:
-    """Raise the QadmmError that `export_gguf` would for this model, or its config, and this tokenizer."""
-    if isinstance(model, nn.Module):
-        contents(model, {}, tokenizer)
+def template_for(
+    model: nn.Module, tokenizer: Any, path: PathLike | None = None, *, dtype: torch.dtype | None = None
+) -> Template:
+    """Find the place of each parameter in the GGUF file, before the model is quantized.
+
+    Args:
+        model: The float model. Without `path` its values are not read, so it may be on the meta device.
+        tokenizer: As for `export_gguf`.
+        path: An unquantized GGUF file of the model, or the file that the model was loaded from.
+        dtype: Of the matrices that stay float, where there is no `path`. By default they keep their own.
+
+    Returns:
+        What `export_gguf` takes as `template`. It also tells which grids each weight can take, and the file's size.
+
+    Raises:
+        QadmmError: As `export_gguf` would, and if any value of the file differs from the model's.
+    """
+    parameters = Parameters(model)
+    path = path or _own_file(parameters, tokenizer)
+    template = adopt(read_header(path), parameters).template if path else _converted(parameters, tokenizer, dtype)
+    _name_what_is_left_out(template)
+    return template
+
+
+def check_model(model: Any, tokenizer: Any, template: PathLike | None = None) -> None:
+    """Raise the QadmmError that `export_gguf` would for this model, or its config, this tokenizer and template.
+
+    A config, or a model on the meta device, is compared only with the template's header.
+    """
+    is_model = isinstance(model, nn.Module)
+    config = Parameters(model).model.config if is_model else model
+    template = template or (tokenizer if is_file_name(tokenizer) and needs_template(config) else None)
+    if is_model and (template is None or _has_values(model)):
+        template_for(model, tokenizer, template)
+    elif template is not None:
+        check_header(read_header(template), config)
     else:
-        _settings(Architecture.of(model), tokenizer, None)
+        describe(Architecture.of(config), tokenizer, None)
 
 
-def contents(model: nn.Module, weights: Mapping[str, QuantizedWeight], tokenizer: Any) -> Contents:
+def contents(
+    model: nn.Module,
+    weights: Mapping[str, QuantizedWeight],
+    tokenizer: Any,
+    template: PathLike | Template | None = None,
+) -> Contents:
     """All that the file will hold. No tensor's bytes are made yet."""
-    inner = _transformers_model(model)
-    architecture = Architecture.of(inner.config)
+    parameters = Parameters(model, weights if isinstance(weights, Mapping) else ())
     if ranges := ranges_of(model, weights):
         raise QadmmError(
             f"GGUF cannot hold the activation ranges of {listed(ranges, 2)}. Quantize without `activations`: llama.cpp "
             "rounds them to 8 bits by itself. To keep the ranges, use compressed-tensors or qadmm's own format."
         )
-    entries = model_entries(model, weights, architecture)
-    metadata, extra = _settings(architecture, tokenizer, getattr(inner, "generation_config", None))
-    sizes: Counter[int] = Counter()
-    for entry in [entry for entry in entries if entry.is_quantized] or entries:
-        sizes[entry.file_type] += entry.count
-    metadata |= {"general.file_type": sizes.most_common(1)[0][0], "general.quantization_version": 2}
-    return Contents(architecture.name, metadata, [*extra, *entries])
+    filling = Filling(parameters, weights)
+    if not isinstance(template, Template):
+        path = template or _own_file(parameters, tokenizer)
+        template = _adopted_late(path, parameters, weights, filling) if path else _converted(parameters, tokenizer)
+        _name_what_is_left_out(template)
+    return filling.contents(template)
 
 
-def _transformers_model(model: nn.Module) -> Any:
-    root = unwrapped(model) if isinstance(model, nn.Module) else model
-    if not isinstance(root, nn.Module) or not hasattr(root, "config"):
-        raise QadmmError(f"GGUF holds transformers language models, and {type(root).__name__} is none.")
-    return root
+def _converted(parameters: Parameters, tokenizer: Any, dtype: torch.dtype | None = None) -> Template:
+    architecture = Architecture.of(parameters.model.config)
+    slots = converted_slots(parameters, architecture, dtype)
+    metadata, extra = describe(architecture, tokenizer, getattr(parameters.model, "generation_config", None))
+    return Template(architecture.name, metadata, [*map(Slot.keeping, extra), *slots], parameters.others)
 
 
-def _settings(architecture: Architecture, tokenizer: Any, generation: Any) -> tuple[dict[str, Any], list[Entry]]:
-    """The metadata, and the tensors that are no parameters."""
-    require("gguf", "language")
-    rope, factors = rope_settings(architecture)
-    metadata = {f"{architecture.name}.{key}": value for key, value in (architecture.settings() | rope).items()}
-    metadata["general.type"] = "model"
-    if isinstance(tokenizer, str | os.PathLike) and not Path(tokenizer).is_dir():
-        copied, copied_factors = source.settings(Path(tokenizer), architecture)
-        metadata, factors = copied | metadata, factors or copied_factors
-    else:
-        opened = Tokenizer(tokenizer)
-        metadata |= opened.settings(architecture.config, generation)
-        metadata["general.name"] = _name(architecture, opened.strips_like_phi3)
-    return metadata, [float_entry(name, values) for name, values in factors.items()]
+def _adopted_late(path: PathLike, parameters: Parameters, weights: Mapping[str, Any], filling: Filling) -> Template:
+    """The model no longer has the template's values, so they are matched by nearness."""
+    template, changed = adopt(
+        read_header(path), parameters, lambda name: bool(filling.grids) or not is_matrix(parameters[name])
+    )
+    unexpected = [name for name in changed if name not in filling.grids and not name.endswith("bias")]
+    if unexpected and isinstance(weights, ModelWeights) and not weights.trained:
+        warn_user(
+            f"The template {path} has other values for {listed(unexpected, 3)}, which calibration does not change. "
+            "The file gets the model's. If the template is a related model's, its metadata may be wrong."
+        )
+    return template
 
 
-def _name(architecture: Architecture, strips_like_phi3: bool) -> str:
-    """llama.cpp drops the whitespace after special tokens if, and only if, the name has "phi3" or "phi-3" in it."""
-    name = re.sub(r"(?i)(phi)-?3", r"\1 3", architecture.model_name)
-    return f"{name} (phi3)" if strips_like_phi3 else name
+def _own_file(parameters: Parameters, tokenizer: Any) -> PathLike | None:
+    """The GGUF file that is given as the tokenizer, if the model came from it or has no conversion of ours."""
+    if not is_file_name(tokenizer) or not Path(tokenizer).is_file():
+        return None
+    config, path = parameters.model.config, Path(tokenizer)
+    is_beside = bool(config.name_or_path) and Path(config.name_or_path).resolve() in (
+        path.parent.resolve(),
+        path.resolve(),
+    )
+    is_source = is_beside and not (path.parent / "config.json").exists() and _has_values(parameters.model)
+    return path if is_source or needs_template(config) else None
+
+
+def _has_values(model: nn.Module) -> bool:
+    return any(hasattr(one, "_hf_hook") for one in model.modules()) or not any(
+        one.is_meta for one in model.parameters()
+    )
+
+
+def _name_what_is_left_out(template: Template) -> None:
+    parts = dict.fromkeys(
+        ".".join(name.split(".")[: 2 if name.startswith("model.") else 1]) for name in template.left_out
+    )
+    if parts:
+        warn_user(
+            f"A GGUF file holds only the text model, so it cannot carry {listed(parts)}. "
+            "llama.cpp reads a vision or audio tower from a second file, which its converter writes with --mmproj."
+        )

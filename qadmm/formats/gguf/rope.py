@@ -10,22 +10,32 @@ from qadmm.errors import QadmmError, require
 from qadmm.formats.gguf.architectures import Architecture
 
 _YARN_FIXED = {"beta_fast": 32, "beta_slow": 1, "truncate": True}
+_PARTIAL = "phi3", "qwen35", "qwen35moe"
+_NEVER_TURNS = 1e30
 
 
 def rope_settings(architecture: Architecture) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The keys under the architecture's name, and tensors of factors by which each frequency is divided."""
     config = architecture.config
+    if architecture.name == "gpt2":
+        return {}, {}
     by_layer = "full_attention" in config.rope_parameters
     rope = config.rope_parameters["full_attention"] if by_layer else config.rope_parameters
-    share = rope.get("partial_rotary_factor", 1) if architecture.name == "phi3" else 1
+    share = rope.get("partial_rotary_factor", 1) if architecture.name in _PARTIAL else 1
     size, base = int(architecture.head_size * share), float(rope["rope_theta"])
     settings: dict[str, Any] = {"rope.dimension_count": size, "rope.freq_base": base}
     if local := config.rope_parameters.get("sliding_attention"):
         if local["rope_type"] != "default":
             raise QadmmError(f"llama.cpp cannot scale RoPE in sliding layers, as {local['rope_type']!r} does here.")
         settings["rope.freq_base_swa"] = float(local["rope_theta"])
+    if architecture.name == "gemma4":
+        settings["rope.dimension_count_swa"] = architecture.head_size_in("sliding_attention")
+    if architecture.name.startswith("qwen35"):  # how an image's time, height and width share the frequencies
+        settings["rope.dimension_sections"] = [*rope.get("mrope_section", [11, 11, 10]), 0][:4]
 
     kind = rope["rope_type"]
+    if architecture.name == "gemma4" and kind != "proportional":
+        raise QadmmError(f"llama.cpp runs {config.model_type} only with the RoPE type 'proportional', not {kind!r}.")
     if kind in ("default", "dynamic"):  # dynamic scaling begins only beyond the context length
         return settings, {}
     if kind == "linear":
@@ -33,6 +43,9 @@ def rope_settings(architecture: Architecture) -> tuple[dict[str, Any], dict[str,
     if (kind, architecture.name) == ("llama3", "llama"):
         unscaled = base ** -(torch.arange(0, size, 2, device="cpu") / size)
         return settings, {"rope_freqs.weight": unscaled / _computed(config, kind)[0]}
+    if architecture.name == "gemma4":
+        turns = torch.arange(size // 2, device="cpu") < int(size * rope.get("partial_rotary_factor", 1) // 2)
+        return settings, {"rope_freqs.weight": torch.where(turns, float(rope.get("factor", 1)), _NEVER_TURNS)}
     if kind == "yarn" and not by_layer:
         return settings | _yarn(config, rope), {}
     if kind == "longrope" and architecture.name in ("llama", "phi3"):

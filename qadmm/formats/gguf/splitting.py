@@ -95,5 +95,5 @@ def _unknown(step: object) -> QadmmError:
     text = json.dumps(step, ensure_ascii=False)
     return QadmmError(
         f"Unknown tokenizer: GGUF export has no rule of llama.cpp's for how it splits text ({text[:150]}). "
-        "If a GGUF file of this model exists, give that as the tokenizer."
+        "If a GGUF file of this model exists, give that as the template."
     )

@@ -12,6 +12,12 @@ from qadmm.formats.gguf.splitting import SPACE, adds_space_prefix, byte_level_ru
 _BYTES = [f"<0x{byte:02X}>" for byte in range(256)]
 _PHI3_UNSTRIPPED = {"<unk>", "<s>", "<|endoftext|>"}
 _NO_MERGE = "☃ ☃"  # llama.cpp needs at least one merge, and no byte is spelled like this
+_STOPS_BY_TEXT = {"<|endoftext|>", "<|end_of_text|>", "<|im_end|>", "<|eot_id|>", "<|eom_id|>", "<end_of_turn>"}
+"""Some of the tokens at which llama.cpp stops whatever the file says."""
+_STOP_ROLES = "eos", "eot", "eom"
+_FILL_ROLES = "fim_pad", "fim_rep", "fim_sep"  # llama.cpp stops at these too, and else reads them only to fill in code
+_GEMMA4_MARKUP = re.compile(r'<\|(channel|tool_call|tool_response)>|<(channel|tool_call|tool_response)\|>|<\|"\|>')
+"""Special tokens that must be printed, since llama.cpp's chat parser looks for them in the text."""
 
 
 class _Type(IntEnum):
@@ -71,7 +77,8 @@ class Tokenizer:
         for token in self._added:
             if (index := token["id"]) < rows:
                 tokens[index] = token["content"]
-                types[index] = _Type.CONTROL if token["special"] else _Type.USER_DEFINED
+                is_hidden = token["special"] and not _GEMMA4_MARKUP.fullmatch(token["content"])
+                types[index] = _Type.CONTROL if is_hidden else _Type.USER_DEFINED
         return tokens, types
 
     def _byte_level(self) -> dict[str, Any]:
@@ -116,11 +123,26 @@ class Tokenizer:
         stops = [*after, tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])]
         stops = self._usable(stops, config.vocab_size)
         starts = self._usable([*before, tokenizer.bos_token_id, config.bos_token_id, *stops], config.vocab_size)
-        ids: dict[str, int | None] = dict(zip(("eos", "eot", "eom"), stops, strict=False))  # each ends an answer
+        ids: dict[str, int | None] = dict(self._stop_roles(stops, is_appended=bool(after)))
         ids["bos"] = next(iter(before or starts), None)
         ids |= {"unknown": tokenizer.unk_token_id, "padding": tokenizer.pad_token_id}
         settings = {f"{role}_token_id": id_ for role, id_ in ids.items() if id_ is not None and id_ < config.vocab_size}
         return settings | {"add_bos_token": bool(before), "add_eos_token": bool(after)}
+
+    def _stop_roles(self, stops: list[int], is_appended: bool) -> dict[str, int]:
+        """The keys under which each of these ends an answer. The first stays `eos` if prompts are made with it."""
+        texts = dict(zip(stops, self._tokenizer.convert_ids_to_tokens(stops), strict=True))
+        if len(stops) > len(_STOP_ROLES):
+            fixed = stops[: int(is_appended or "eos_token" in str(self._tokenizer.chat_template))]
+            stops = [stop for stop in stops if stop in fixed or texts[stop] not in _STOPS_BY_TEXT] or stops[:1]
+        fills_code = any("fim" in token["content"].lower() for token in self._added)
+        roles = dict(zip(_STOP_ROLES + (() if fills_code else _FILL_ROLES), stops, strict=False))
+        if beyond := [str(texts[stop]) for stop in stops[len(_STOP_ROLES) :]]:
+            engines = "llama.cpp and other engines" if len(roles) < len(stops) else "engines other than llama.cpp"
+            warn_user(
+                f"GGUF has keys for three tokens that end an answer, so {engines} may go on after {listed(beyond)}."
+            )
+        return roles
 
     def _usable(self, ids: list[int | None], rows: int) -> list[int]:
         """Those of added tokens, if there are any: a config's default ids may name ordinary ones."""

@@ -50,6 +50,11 @@ MODELS = {
         "Gemma3Text",
         {"sliding_window": 8, "layer_types": [FULL, SLIDING], "final_logit_softcapping": 2.0},
     ),
+    "gemma4": ("Gemma4Text", tiny.GEMMA4 | {"layers": 4, "layer_types": [SLIDING, FULL] * 2, **tiny.GEMMA4_SMALL}),
+    "gemma4 moe": ("Gemma4Text", tiny.GEMMA4 | tiny.GEMMA4_LARGE),
+    "qwen3.5": ("Qwen3_5Text", tiny.QWEN35),
+    "qwen3.5 moe": ("Qwen3_5MoeText", tiny.QWEN35 | tiny.QWEN35_EXPERTS | {"layer_types": [FULL, "linear_attention"]}),
+    "gpt2": ("GPT2", {"n_inner": 96, "bos_token_id": 1, "eos_token_id": 2}),
     "phi3": ("Phi3", {}),
     "phi3 long": ("Phi3", {"partial_rotary_factor": 0.5, **LONGROPE, **SHORT}),
 }
@@ -75,11 +80,7 @@ def test_llama_cpp_gives_the_models_logits(name, path):
     model = tiny.model(family, **settings)
     export(model, {}, path)
     assert tiny.logit_errors(model, path).quantile(0.8) < 0.01
-    export(
-        model,
-        tiny.rounded(model, {"*": "q4_0", **({"*.gate": None} if name in ("mixtral", "qwen3 moe") else {})}),
-        path,
-    )
+    export(model, tiny.rounded(model, tiny.without_routers(model, "q4_0")), path)
     assert tiny.logit_errors(model, path).median() < 0.06
 
 
@@ -103,7 +104,8 @@ def test_the_text_model_of_a_gemma_with_vision(path):
     }
     config = transformers.Gemma3Config(text_config=text, vision_config=vision, mm_tokens_per_image=4)
     model = tiny.randomized(transformers.Gemma3ForConditionalGeneration(config))
-    export(model, {}, path)
+    with pytest.warns(UserWarning, match="cannot carry model.vision_tower, model.multi_modal_projector"):
+        export(model, {}, path)
     assert tiny.logit_errors(model, path).max() < 0.01
 
 
@@ -173,7 +175,9 @@ def test_another_grid_is_refused_with_the_nearest_type(grid, nearest):
 @pytest.mark.parametrize(
     ("config", "message"),
     [
-        (lambda: transformers.GPT2Config(), "architecture 'gpt2'"),
+        (lambda: transformers.GraniteConfig(), "'granite' model needs a template"),
+        (lambda: transformers.GPT2Config(activation_function="relu"), "activation_function"),
+        (lambda: transformers.Qwen3_5TextConfig(linear_value_head_dim=64), "linear_key_head_dim"),
         (lambda: transformers.LlamaConfig(hidden_act="gelu"), "hidden_act"),
         (lambda: transformers.Qwen3MoeConfig(norm_topk_prob=False), "norm_topk_prob"),
         (lambda: transformers.Qwen2Config(**rope("yarn", factor=1024.0, beta_fast=8.0, **SHORT)), "beta_fast"),

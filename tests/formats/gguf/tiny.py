@@ -38,6 +38,26 @@ PATTERNS = {
     "phi4-mini": _CASED.replace("END", r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?").replace("DIGITS", r"\p{N}{1,3}"),
 }
 
+GEMMA4 = {
+    "sliding_window": 8,
+    "layer_types": ["sliding_attention", "full_attention"],
+    "global_head_dim": 32,
+    "hidden_size_per_layer_input": 0,
+    "final_logit_softcapping": 5.0,
+}
+GEMMA4_SMALL = {"hidden_size_per_layer_input": 32, "num_kv_shared_layers": 2, "use_double_wide_mlp": True}
+GEMMA4_SMALL |= {"vocab_size_per_layer_input": VOCABULARY}
+GEMMA4_LARGE = {"attention_k_eq_v": True, "num_global_key_value_heads": 1, "enable_moe_block": True}
+GEMMA4_LARGE |= {"num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 32}
+QWEN35 = {
+    "layer_types": ["linear_attention", "full_attention"],
+    "head_dim": 32,
+    **{"linear_key_head_dim": 32, "linear_value_head_dim": 32, "linear_num_key_heads": 2, "linear_num_value_heads": 6},
+    "rope_parameters": {"rope_type": "default", "rope_theta": 500.0, "mrope_section": [2, 1, 1]},
+}
+QWEN35_EXPERTS = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
+QWEN35_EXPERTS |= {"shared_expert_intermediate_size": 32}
+
 
 def byte_level(style):
     """The merges are learned on unsplit text, so that a wrong rule for splitting gives other tokens."""
@@ -97,6 +117,11 @@ def randomized(model):
     return model.eval()
 
 
+def without_routers(model, grid):
+    roles = "linear", "expert", "embedding", "output"
+    return {target.name: grid for target in select(model, "int8", warn=False) if target.role in roles}
+
+
 @torch.no_grad()
 def rounded(model, grid):
     targets = select(model, grid)
@@ -109,7 +134,7 @@ def rounded(model, grid):
 @torch.no_grad()
 def logit_errors(model, path, length=40, context=64):
     """For each token, the relative distance of llama.cpp's logits from the model's."""
-    tokens = torch.randint(VOCABULARY - 4, (length,))
+    tokens = torch.randint(model.config.get_text_config().vocab_size - 4, (length,))
     expected = model(tokens[None]).logits[0].float()
     with llama_cpp.Model(path, context) as engine:
         return (engine.logits(tokens.tolist()) - expected).norm(dim=1) / expected.norm(dim=1)
