@@ -67,8 +67,8 @@ def _expected_names(header: Header, parameters: Parameters) -> dict[str, set[str
         spellings = bare, f"model.{bare}", bare.partition(".")[2]
         found = (table.get_name(one, (".weight", ".bias")) for one in spellings if table)
         expected[name] = {spelling for one in found if one for spelling in (one, f"{one}.weight")}
-    for own, name in (("token_embd.weight", parameters.embedding), ("output.weight", parameters.output)):
-        expected.get(name or "", set()).add(own)
+    for own, holder in (("token_embd.weight", parameters.embedding), ("output.weight", parameters.output)):
+        expected.get(holder or "", set()).add(own)
     return expected
 
 

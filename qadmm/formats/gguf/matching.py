@@ -4,7 +4,7 @@ Nothing is known here of any architecture, only of what converters do: they stac
 matrices, move their columns, transpose them, and store a few vectors in another form. Names only break ties.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -61,8 +61,9 @@ class LayerMatcher:
         for entry in entries:
             if len(entry.shape) > 1 and (found := self._matrix(entry)):
                 self._found[entry.name] = found
+        tensor_names = {entry.name for entry in entries}
         for entry in sorted(entries, key=lambda entry: entry.name.endswith(".bias")):
-            if entry.name not in self._found and (found := self._bias(entry) or self._small(entry)):
+            if entry.name not in self._found and (found := self._bias(entry) or self._small(entry, tensor_names)):
                 self._found[entry.name] = found
         return self._found
 
@@ -97,7 +98,7 @@ class LayerMatcher:
         values = placements[0].values(biases, entry.shape)
         return Match(placements, is_rounding_of(entry.values(), values, UNCHANGED, _ROUNDING))
 
-    def _small(self, entry: Entry) -> Match | None:
+    def _small(self, entry: Entry, tensor_names: Set[str]) -> Match | None:
         stored = entry.values().float()
         alike = [one for name in self._names if (one := self._parameters[name]).tensor.numel() == entry.count]
         candidates = {
@@ -106,19 +107,23 @@ class LayerMatcher:
             for matrix in [parameter.matrix()]
             for placement in self._ways(parameter)
         }
-        equal = [one for one, values in candidates.items() if is_rounding_of(stored, values, one.transform, _ROUNDING)]
         named = [one for one in candidates if entry.name in self._names[one.sources[0]]]
+        likely = named or [one for one in candidates if tensor_names.isdisjoint(self._names[one.sources[0]])]
+        equal = [one for one, values in candidates.items() if is_rounding_of(stored, values, one.transform, _ROUNDING)]
         is_constant = bool(stored.min() == stored.max())  # then it equals whatever has the same initial value
-        if found := [one for one in equal if one in named] or ([] if named and is_constant else equal):
-            return Match(tuple(found), True)
-        for group in (named, list(candidates)):
-            errors = {one: float((candidates[one] - stored).square().sum().nan_to_num(torch.inf)) for one in group}
-            best = min(errors, key=errors.__getitem__, default=None)
-            if best and (distance(candidates[best], stored) < NEAR or (group is named and not stored.any())):
-                return Match(
-                    (best, *(one for one in group if one is not best and errors[one] <= _TIE * errors[best])), False
-                )
+        if found := [one for one in equal if one in likely] or ([] if likely and is_constant else equal):
+            return Match(self._narrowed(found), True)
+        errors = {one: float((candidates[one] - stored).square().sum().nan_to_num(torch.inf)) for one in candidates}
+        for group in (sorted(one, key=errors.__getitem__) for one in (likely, candidates) if one):
+            if distance(candidates[group[0]], stored) < NEAR or (group[0] in named and not stored.any()):
+                return Match(self._narrowed([one for one in group if errors[one] <= _TIE * errors[group[0]]]), False)
         return None
+
+    def _narrowed(self, tied: Sequence[Placement]) -> tuple[Placement, ...]:
+        """A vector that a module holds beside its layers, such as one entry for each head, moves with their rows."""
+        is_beside_layers = bool(self._parameters[tied[0].sources[0]].module._modules)
+        moved = [one for one in tied if one.rows is not None]
+        return tuple(moved if moved and is_beside_layers and len({one.sources for one in tied}) == 1 else tied)
 
     def _ways(self, parameter: Parameter) -> Iterator[Placement]:
         """As it is, or in the order of a matrix in the same part of the layer, such as its attention."""

@@ -81,9 +81,10 @@ class Parameters(dict[str, Parameter]):
     """Those of the text model. A tied parameter is listed once, under its first name."""
 
     def __init__(self, model: nn.Module, quantized: Container[str] = ()) -> None:
-        self.model: Any = unwrapped(model) if isinstance(model, nn.Module) else model
-        if not isinstance(self.model, nn.Module) or not hasattr(self.model, "config"):
-            raise QadmmError(f"GGUF holds transformers language models, and {type(self.model).__name__} is none.")
+        root = unwrapped(model) if isinstance(model, nn.Module) else model
+        if not isinstance(root, nn.Module) or not hasattr(root, "config"):
+            raise QadmmError(f"GGUF holds transformers language models, and {type(root).__name__} is none.")
+        self.model: Any = root
         self.everything = {one.name: one for one in _scan(model)}
         """Also the other names of tied parameters, and the parts that text does not pass through."""
         first: dict[int, str] = {}

@@ -3,7 +3,6 @@
 The files are in templates/. To make them anew: python -m tests.formats.gguf.converted LLAMA_CPP_FOLDER [NAME ...]
 """
 
-import json
 import lzma
 import sys
 import tempfile
@@ -46,7 +45,7 @@ FAMILIES = {
         "layer_types": ["sliding_attention", "full_attention"],
     },
     "ministral3": {"rope_parameters": YARN | {"llama_4_scaling_beta": 0.1, "mscale": 1.0, "mscale_all_dim": 1.0}},
-    "gpt_neox": {"tie_word_embeddings": False, "rotary_pct": 0.25},
+    "gpt_neox": {"tie_word_embeddings": False},
     "mamba": {"intermediate_size": 128, "time_step_rank": 32},
 }
 
@@ -82,12 +81,12 @@ def convert(made, folder):
 
     made.save_pretrained(folder)
     tokenizer().save_pretrained(folder)
-    config = json.loads((folder / "config.json").read_text())  # with the older keys that transformers drops
-    (folder / "config.json").write_text(json.dumps(FAMILIES.get(made.config.model_type, {}) | config))
     kind = conversion.get_model_class(type(made).__name__)
     kind.set_vocab, kind.get_vocab_base_pre = kind._set_vocab_gpt2, lambda *_: "gpt-2"
     kind.no_mtp = True  # transformers has no such head to save
-    kind(folder, gguf.LlamaFileType.MOSTLY_BF16, folder / "model.gguf", model_name=made.config.model_type).write()
+    writer = kind(folder, gguf.LlamaFileType.MOSTLY_BF16, folder / "model.gguf", model_name=made.config.model_type)
+    writer.hparams.setdefault("rotary_pct", 0.25)  # GPT-NeoX's, which transformers now saves under another key
+    writer.write()
     return folder / "model.gguf"
 
 
