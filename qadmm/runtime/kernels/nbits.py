@@ -1,6 +1,5 @@
 """onnxruntime's MatMulNBits as a kernel for torch. It is fast on any CPU, and rounds its inputs to int8 in blocks."""
 
-import math
 import secrets
 import weakref
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from qadmm.errors import QadmmError
 from qadmm.formats.affine import affine_scales, centre, intercepts, onnxruntime_block
 from qadmm.grids import Scales
 from qadmm.runtime.kernels.base import Kernel, Request, Use, group_sums
+from qadmm.runtime.kernels.outliers import guarded_product
 from qadmm.runtime.kernels.session import Session, libraries
 from qadmm.runtime.storage import Parts, Rows, pack_neighbours, pick, round_up, to_digits
 from qadmm.weights import Layout, QuantizedWeight
@@ -26,6 +26,15 @@ _SMALLEST_SCALE = 2.0**-100  # below this a product could underflow, and the cod
 
 class _Slabs(list[Session]):
     """The sessions of one weight, each for some of its inputs."""
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        if len(self) == 1:
+            return self[0](rows)
+        width = self[0].inputs
+        result = self[0](rows[:, :width])
+        for index in range(1, len(self)):
+            result += self[index](rows[:, index * width : (index + 1) * width])
+        return result
 
 
 _SLABS: weakref.WeakValueDictionary[int, _Slabs] = weakref.WeakValueDictionary()
@@ -110,17 +119,9 @@ class NBitsKernel(Kernel):
 
     def multiply(self, parts: Parts, inputs: Tensor, channels: range, bias: Tensor | None) -> Tensor:
         """It takes any number of axes, and reshapes in numpy, whose calls cost a fraction of torch's."""
-        array, slabs = inputs.float().numpy(force=True), _slabs(parts)
+        array = inputs.float().numpy(force=True)
         rows = array.reshape(-1, self.inputs)
-        if len(slabs) == 1:
-            result = slabs[0](rows)
-        else:
-            width = slabs[0].inputs
-            result = slabs[0](rows[:, :width])
-            for index in range(1, len(slabs)):
-                result += slabs[index](rows[:, index * width : (index + 1) * width])
-        if not math.isfinite(rows.item(rows.argmax())):  # argmax finds a NaN, which rounding to int8 would hide
-            result[~np.isfinite(rows).all(1)] = np.nan
+        result = guarded_product(_slabs(parts), rows, self.block, self.bits)
         if "intercepts" in parts:
             sums = group_sums(torch.from_numpy(rows), self.group)
             torch.from_numpy(result[:, : self.channels]).add_(sums @ parts["intercepts"])
