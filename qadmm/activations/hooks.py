@@ -72,7 +72,8 @@ class JunctionHook:
     def __call__(self, module: nn.Module, args: Any) -> None:
         _leave()  # torch runs no hook after Ctrl-C
         if not (module.training or _running.is_suspended):
-            _running.junctions = Junctions(self.rounders, self.repeats, self.needed).__enter__()
+            own = *module.parameters(), *module.buffers()
+            _running.junctions = Junctions(self.rounders, self.repeats, self.needed, own).__enter__()
 
     @torch._disable_dynamo
     def after(self, module: nn.Module, args: Any, output: Any) -> Any:

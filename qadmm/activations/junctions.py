@@ -3,7 +3,8 @@
 Such an engine keeps every tensor in 8 bits: also the operands of an addition and the input of a pooling. No module
 owns these QDQ points, called junctions here, so a torch function mode follows what the convolutions return. A tensor is
 rounded once, at its first use, and all later uses see the same values. BatchNorm and ReLU directly after a convolution
-do not count as a use, because the engine fuses them into it.
+do not count as a use, because the engine fuses them into it. Nor does a constant scale or shift for each channel, which
+is how a frozen BatchNorm is written.
 
 A junction's name tells how it came from the last convolution, as in `layer1.0.conv2:output:batch_norm:add:relu`. So
 the model need not be traced, and neither another branch nor a hook that looks at a tensor gives a range to the wrong
@@ -11,8 +12,9 @@ one. Files store these names, which therefore must not change.
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -54,10 +56,13 @@ class Junctions(TorchFunctionMode):
         repeats: Round again after each rearrangement. That changes no value, but an exported graph needs it.
         needed: Collects the junctions that a convolution gives or that lead to a layer. Others, such as the boxes and
             scores that a detector computes from its last convolution, lose nothing by staying float.
+        own: The model's parameters and buffers.
     """
 
-    def __init__(self, rounders: Mapping[str, Rounder], repeats: bool, needed: set[str]) -> None:
+    def __init__(self, rounders: Mapping[str, Rounder], repeats: bool, needed: set[str], own: Iterable[Tensor]) -> None:
         super().__init__()
+        self._constants = WeakValueDictionary({id(tensor): tensor for tensor in own})
+        """These, and what is computed from them alone."""
         self._rounders, self._repeats, self._needed = rounders, repeats, needed
         self._states = WeakIdKeyDictionary()
         self._successors = WeakIdKeyDictionary()
@@ -98,13 +103,32 @@ class Junctions(TorchFunctionMode):
         name, operands = _name(func), _tensors((*args, *kwargs.values()))
         known = (self._states, self._successors, self._borrowed)
         if name in _DESCRIPTIONS or not any(one in notes for one in operands for notes in known):
-            return func(*args, **kwargs)
+            result = func(*args, **kwargs)
+            if operands and all(id(one) in self._constants for one in operands) and _is_float(result):
+                self._constants[id(result)] = result
+            return result
+        if affine := self._affine(name, operands):
+            return self._noted(_call(func, args, kwargs, self._current), affine)
         if name == "get" and not isinstance(attribute := func(*args), Tensor):
             return attribute
         state = self._states.get(self._current(operands[0]))
         if state and not state.rounder and (fused := _fused(name, state, len(operands))):
             return self._noted(_call(func, args, kwargs, self._current), fused)
         return self._operate(name, func, args, kwargs, operands)
+
+    def _affine(self, name: str, operands: Sequence[Tensor]) -> _State | None:
+        """The state after a convolution's output is scaled or shifted by a constant for each channel."""
+        if name not in ("mul", "add") or len(operands) != 2:
+            return None
+        x, constant = operands[::-1] if id(operands[0]) in self._constants else operands
+        state = self._states.get(self._current(x))
+        if state is None or state.rounder or id(constant) not in self._constants:
+            return None
+        if (1,) * (x.dim() - constant.dim()) + constant.shape != (1, *x.shape[1:2], *(1,) * (x.dim() - 2)):
+            return None
+        if state.name.endswith(":output") and state.name not in self._rounders:  # older files round it there
+            return state._replace(name=f"{state.name}:affine")
+        return state if state.name.endswith(":affine") else None
 
     def _operate(self, name: str, func: Any, args: Sequence[Any], kwargs: Any, operands: Sequence[Tensor]) -> Any:
         writes = _writes(func, kwargs)

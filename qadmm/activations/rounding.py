@@ -23,8 +23,8 @@ class Fixed:
             self._scale = torch.tensor(limits.scale, dtype=torch.float32, device="cpu")
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self.limits.grid.is_dynamic:
-            return _Dynamic.apply(x, self.limits.grid.levels, self.axes) if x.numel() else x
+        if (grid := self.limits.grid).is_dynamic:
+            return _Dynamic.apply(x, grid.levels, self.axes, grid.is_symmetric) if x.numel() else x
         return to_range(x, self._scale, self.limits.bounds)
 
 
@@ -91,8 +91,11 @@ class _Dynamic(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, levels: int, axes: int) -> Tensor:
+    def forward(x: Tensor, levels: int, axes: int, is_symmetric: bool) -> Tensor:
         wide, over = _widened(x), tuple(range(-min(axes, x.dim()), 0))
+        if is_symmetric:
+            scale = (wide.abs().amax(over, keepdim=True) / ((levels - 1) / 2)).clamp(min=1e-30)
+            return _scaled((wide / scale).round_().clamp(-levels // 2, levels // 2 - 1), scale, x.dtype)
         low, high = wide.amin(over, keepdim=True).clamp(max=0), wide.amax(over, keepdim=True).clamp(min=0)
         scale = ((high - low) / (levels - 1)).clamp(min=1e-30)
         first = (low / scale).round()
@@ -104,4 +107,4 @@ class _Dynamic(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return gradient, None, None
+        return gradient, None, None, None

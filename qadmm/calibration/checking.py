@@ -1,23 +1,43 @@
-"""Compares a calibration with plain rounding, on the batches."""
+"""Checks that quantized weights last through a forward pass, and that they beat round-to-nearest on the batches."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.watching import Watcher
 from qadmm.calibration.results import Results
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model import Target
 from qadmm.model.outputs import Reference
-from qadmm.model.substituting import Variant
+from qadmm.model.running import run_batch
+from qadmm.model.substituting import Variant, substituted
 
 _MARGIN, _NEGLIGIBLE = 1.05, 1e-6
+
+
+def warn_of_overwritten(forward: Forward, results: Results, written: Collection[str]) -> None:
+    """Name the weights that leave their grid when the model runs. `written` are those that were seen to be written."""
+    lost = []
+    for target in results.inventory.named.values():
+        module, attribute = target.owners[0]
+        is_written = target.name in written or module._parameters.get(attribute) is not target.parameter
+        if is_written and not results.inventory.offloaded:
+            values = results.nearest(target).dequantize(target.parameter.dtype)
+            with substituted(target, nn.Parameter(values.clone(), requires_grad=False)):
+                run_batch(forward.caller.model, forward.inputs, forward.index)
+                lost += [] if torch.equal(getattr(module, attribute), values) else [target.name]
+    if lost:
+        warn_user(
+            f"The model overwrites {listed(lost, 3)} in each forward pass, so the quantized values will not last, and "
+            "saving will be refused after a pass. Merge the branches for good before calibrating, or give those "
+            "weights None in a mapping for `grid`."
+        )
 
 
 def worse_than_rounding(forwards: Sequence[Forward], results: Results) -> tuple[float, float] | None:

@@ -36,7 +36,8 @@ class SolvedWeights:
         _WEIGHT.write(path, {"name": name, "weight": weight_state(weight)})
 
     def solved(self) -> dict[str, QuantizedWeight]:
-        states = map(_WEIGHT.read, self._files())
+        """Their tensors stay on disk until they are used."""
+        states = (_WEIGHT.read(path, mmap=True) for path in self._files())
         return {state["name"]: weight_from_state(state["weight"]) for state in states}
 
     def _files(self) -> list[Path]:
@@ -45,7 +46,7 @@ class SolvedWeights:
 
 def weight_state(weight: QuantizedWeight) -> dict[str, Any]:
     """A weight as plain values and tensors on the CPU."""
-    tensors = {key: value.cpu() for key, value in vars(weight).items() if isinstance(value, Tensor)}
+    tensors = {key: value.cpu() for key in vars(weight) if isinstance(value := getattr(weight, key), Tensor)}
     return {"scheme": weight.scheme.to_json(), "tensors": tensors}
 
 

@@ -14,6 +14,7 @@ from qadmm.activations import install as install_ranges
 from qadmm.activations.fitting import add_junctions, fit_inputs, fit_junctions, warn_of_missing
 from qadmm.activations.hooks import has_junctions
 from qadmm.calibration.capture.forwards import Forward, watchable
+from qadmm.calibration.capture.memory import Trimmer
 from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.checkpoint import SolvedWeights, checksum
 from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
@@ -29,6 +30,7 @@ from qadmm.model.offloading import offloaded
 from qadmm.model.running import Caller, each_batch, read_batch
 from qadmm.model.substituting import Inventory
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
+from qadmm.weights.recovery import recover_checkpoint
 
 CalibratedWeights = ModelWeights  # the name in older pickles
 
@@ -52,7 +54,7 @@ def calibrate(
     Layers are solved in the order in which they run, each from the inputs that the quantized layers before it give.
     Their biases and the BatchNorm statistics are adjusted to match. If the result is worse on the batches than plain
     rounding, a warning says so and the model is rounded instead. If the call fails or is interrupted, the model is as
-    it was.
+    it was. A weight that lies on its grid already keeps its values.
 
     Args:
         model: Changed in place. accelerate may have offloaded it.
@@ -198,20 +200,20 @@ def calibrate_targets(
     """
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
-    inventory, solved = Inventory(model, targets), dict(solved or {})
-    check_finite((target.name, inventory.load(target.parameter)) for target in targets)
+    inventory, solved = Inventory(model, targets), solved or {}
     _check_solved(solved, inventory)
     if isinstance(round_only, str) or not inventory.named.keys() >= set(round_only):
         raise QadmmError(f"`round_only` must list weights that are quantized, such as {listed(inventory.named, 2)}.")
     zeros = pruned_entries(targets, keep_zeros, lambda target: inventory.load(target.parameter))
-    solved |= {name: Results(inventory, zeros).nearest(inventory.named[name]) for name in round_only}
+    results = Results(inventory, zeros)
+    _fix_unsolved(results, round_only)
     caller = Caller(model, inventory.device(targets[0].parameter))
     inputs = [read_batch(model, batch) for batch in each_batch(batches, "calibrate")]
     names = {name: id(tensor) for name, tensor in named_tensors(model).items()}
     method = method or (QUICK if quick else Method())
 
     def on_finished(name: str, weight: QuantizedWeight) -> None:
-        if on_solved is not None and name not in solved and name not in sweep.results.rounded:
+        if on_solved is not None and name not in solved and name not in results.rounded:
             on_solved(name, weight)
         bar.update()
 
@@ -219,12 +221,11 @@ def calibrate_targets(
     with (
         watchable(model),
         torch.autocast(caller.device.type, enabled=False),
-        tqdm(total=len(targets), desc="Calibrating", unit="layer", disable=not progress) as bar,
+        tqdm(total=len(targets) - len(results.weights), desc="Calibrating", unit="layer", disable=not progress) as bar,
     ):
         forwards = [Forward(caller, one, index) for index, one in enumerate(inputs)]
-        sweep = Sweep(model, forwards, inventory, request)
+        sweep = Sweep(model, forwards, results, request)
         sweep.run()
-        results = sweep.results
         is_reestimated = request.batch_norm == "reestimate" and sweep.has_batch_norm
         if method.is_checked and not is_reestimated:  # new statistics are meant to change the output
             results = _no_worse_than_rounding(forwards, results)
@@ -239,7 +240,7 @@ def calibrate_targets(
 
         results.variant.install(finish)
     weights = {one.name: results.weights[one.name] for one in targets}
-    found = model_weights(model, weights, rounded={*results.rounded, *round_only}, activations=installed(model))
+    found = model_weights(model, weights, rounded=results.rounded, activations=installed(model))
     found.floats = {name: results.floats[key].cpu() for name, key in names.items() if key in results.floats}
     return found
 
@@ -252,6 +253,17 @@ def _identity(model: nn.Module, inputs: Sequence[Inputs], targets: Sequence[Targ
         "batches": checksum(leaf for leaf in leaves if isinstance(leaf, Tensor)),
         "grid": [[target.name, target.scheme.to_json()] for target in targets],
     }
+
+
+def _fix_unsolved(results: Results, round_only: Collection[str]) -> None:
+    """Check the weights. One that lies on its grid already, as after quantization-aware training, keeps its values."""
+    inventory, trim = results.inventory, Trimmer()
+    check_finite((name, inventory.load(target.parameter)) for name, target in inventory.named.items())
+    for name, target in inventory.named.items():
+        target.scheme.check_range(values := inventory.load(target.parameter), name)
+        if (weight := recover_checkpoint(values, target.scheme)) is not None or name in round_only:
+            results.fix(target, weight or results.nearest(target))
+        trim()
 
 
 def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -> None:

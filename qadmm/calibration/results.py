@@ -1,6 +1,7 @@
 """What a sweep has found so far, and the variant of the model that has it in place."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from qadmm.calibration.capture.uses import Part
 from qadmm.calibration.layer import Solution
 from qadmm.grids import Scales
 from qadmm.model import Target
+from qadmm.model.offloading import Spill, on_disk
 from qadmm.model.substituting import Inventory, Variant
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
@@ -26,7 +28,12 @@ class Results:
         """The new values of float tensors, by their id."""
         self._parts: dict[str, dict[Part, Solution]] = {}
         self._calibrated: set[str] = set()
+        self._fixed: set[str] = set()
         self._shared: dict[str, Scales] = {}
+
+    @cached_property
+    def _spill(self) -> Spill:
+        return Spill()
 
     def is_open(self, part: Part) -> bool:
         return part.name not in self.weights and not any(map(part.overlaps, self._parts.get(part.name, ())))
@@ -46,10 +53,17 @@ class Results:
         return self._shared[target.name]
 
     def nearest(self, target: Target) -> QuantizedWeight:
+        if target.name in self._fixed:
+            return self.weights[target.name]
         values = self.inventory.load(target.parameter)
         if (zeros := self._zeros.get(target.name)) is not None:
             values = values.masked_fill(zeros.to(values.device), 0)
         return QuantizedWeight.nearest(values, target.grid, target.layout)
+
+    def fix(self, target: Target, weight: QuantizedWeight) -> None:
+        """Take a weight that needs no solve. Its bias stays as it is."""
+        self._fixed.add(target.name)
+        self._finish(target, weight)
 
     def add(self, part: Part, solution: Solution) -> None:
         self._calibrated.add(part.name)
@@ -71,7 +85,10 @@ class Results:
         """Other results, in which every weight is rounded and nothing else changes."""
         results = Results(self.inventory, self._zeros)
         for target in self.inventory.named.values():
-            results.round_rest(target)
+            if target.name in self._fixed:
+                results.fix(target, self.weights[target.name])
+            else:
+                results.round_rest(target)
         return results
 
     def set_float(self, tensor: Tensor, values: Tensor) -> None:
@@ -95,14 +112,13 @@ class Results:
             self.variant.replace(target.parameter, lambda: self._partly_solved(target))
 
     def _join(self, target: Target) -> None:
-        """The codes of an offloaded weight wait on the CPU."""
         codes, scales = zip(*(solution for _, solution in sorted(self._parts.pop(target.name).items())), strict=True)
-        device = "cpu" if target.parameter.is_meta else target.parameter.device
-        joined = (scales[0] if target.layout.group_size == "tensor" else Scales.join(scales)).map(
-            lambda x: x.to(device)
-        )
-        weight = QuantizedWeight.from_matrix(torch.cat(codes).to(device), joined, target.grid, target.layout)
-        self.weights[target.name] = weight
+        joined = scales[0] if target.layout.group_size == "tensor" else Scales.join(scales)
+        self._finish(target, QuantizedWeight.from_matrix(torch.cat(codes), joined, target.grid, target.layout))
+
+    def _finish(self, target: Target, weight: QuantizedWeight) -> None:
+        """The codes of an offloaded weight wait on disk."""
+        self.weights[target.name] = weight = on_disk(weight, self._spill) if target.parameter.is_meta else weight
         self.variant.replace(target.parameter, weight.dequantize)
         if target.name not in self._calibrated:
             self.rounded.add(target.name)

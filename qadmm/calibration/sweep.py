@@ -11,6 +11,7 @@ from qadmm.calibration.capture.merging import merged
 from qadmm.calibration.capture.passes import Passes, Route, started, stateful_modules
 from qadmm.calibration.capture.survey import Order, Step, Survey, mask_rules
 from qadmm.calibration.capture.uses import Part, Use
+from qadmm.calibration.checking import warn_of_overwritten
 from qadmm.calibration.curvature import Curvatures, measured
 from qadmm.calibration.lookahead import LookAhead
 from qadmm.calibration.normalization import Moments, channel_moments, corrected
@@ -19,7 +20,7 @@ from qadmm.calibration.results import Results
 from qadmm.calibration.settling import Settler
 from qadmm.calibration.statistics import Gatherer, Sample
 from qadmm.model.batch_norm import batch_norms
-from qadmm.model.substituting import Inventory, Variant
+from qadmm.model.substituting import Variant
 
 _PLENTY = 2.5  # samples for each input of a layer
 
@@ -31,13 +32,14 @@ class Sweep:
     until it is solved, so each layer runs once per pass, whatever the model's structure.
     """
 
-    def __init__(self, model: nn.Module, forwards: Sequence[Forward], inventory: Inventory, request: Request) -> None:
-        self.results = Results(inventory, request.zeros)
+    def __init__(self, model: nn.Module, forwards: Sequence[Forward], results: Results, request: Request) -> None:
+        self.results, inventory = results, results.inventory
         self._request, self._targets, self._float = request, inventory.named, Variant(inventory)
         self._norms = {id(norm.running_mean): norm for norm in batch_norms(model) if request.batch_norm}
         self.has_batch_norm = bool(self._norms)
         self._survey = Survey(self._float, forwards[0])
         stateful = stateful_modules(model, lambda: forwards[0](self._survey))
+        warn_of_overwritten(forwards[0], self.results, self._survey.written)
         self._order = Order(model, list(self._targets.values()), self._survey)
         if request.method.halves_batches and self._is_plenty(len(forwards) // 2):
             forwards = forwards[::2]

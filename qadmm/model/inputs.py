@@ -1,15 +1,17 @@
 """Reads a batch as a model's arguments, and explains a batch that does not fit."""
 
+import copy
 import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections import UserDict
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.model.naming import unwrapped
@@ -52,17 +54,32 @@ class Inputs:
         def move(leaf: Any) -> Any:
             return leaf.to(device) if callable(getattr(leaf, "to", None)) and not isinstance(leaf, nn.Module) else leaf
 
-        args, kwargs = tree_map(move, (self.args, self.kwargs), is_leaf=_is_packed)
-        return Inputs(*args, **kwargs)
+        return self._map(move)
 
     def clone(self) -> "Inputs":
         """The same arguments in new tensors, for a model that may write to its input."""
-        args, kwargs = tree_map(lambda x: x.clone() if isinstance(x, Tensor) else x, (self.args, self.kwargs))
+        return self._map(lambda x: tree_map_only(Tensor, torch.clone, x))
+
+    def _map(self, function: Callable[[Any], Any]) -> "Inputs":
+        def visit(leaf: Any) -> Any:
+            if isinstance(leaf, UserDict):  # a tokenizer's result, which torch does not look into
+                return with_items(leaf, tree_map(visit, dict(leaf), is_leaf=_is_packed))
+            return function(leaf)
+
+        args, kwargs = tree_map(visit, (self.args, self.kwargs), is_leaf=_is_packed)
         return Inputs(*args, **kwargs)
 
     def __repr__(self) -> str:
         parts = [*map(_described, self.args), *(f"{key}={_described(value)}" for key, value in self.kwargs.items())]
         return f"Inputs({', '.join(parts)})"
+
+
+def with_items(mapping: Mapping[str, Any], items: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A copy with some other items, and of the same class where that can be changed."""
+    other = copy.copy(mapping) if isinstance(mapping, dict | UserDict) else dict(mapping)
+    for key, value in items.items():
+        other[key] = value
+    return other
 
 
 def as_inputs(batch: Any) -> Inputs:

@@ -1,5 +1,6 @@
 """Models whose weights accelerate keeps on the CPU or on disk, and loads for each module's turn."""
 
+import dataclasses
 import itertools
 import shutil
 import tempfile
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.model.hooks import set_until_exit
+from qadmm.weights import QuantizedWeight
 
 
 @dataclass(frozen=True)
@@ -111,3 +113,21 @@ class Spilled:
     def __del__(self) -> None:
         with suppress(OSError):  # Windows keeps a file that is mapped
             self._path.unlink()
+
+
+def on_disk(weight: QuantizedWeight, spill: Spill) -> QuantizedWeight:
+    """The same weight on the CPU, with tensors that take memory only while they are used."""
+    if isinstance(weight, _WeightOnDisk):
+        return weight
+    fields = {key: spill.put(one.cpu()) if isinstance(one, Tensor) else one for key, one in vars(weight).items()}
+    return _WeightOnDisk(**fields)
+
+
+class _WeightOnDisk(QuantizedWeight):
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return value.load() if isinstance(value, Spilled) else value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies and pickles are plain weights."""
+        return QuantizedWeight, tuple(getattr(self, field.name) for field in dataclasses.fields(self))

@@ -37,7 +37,9 @@ class Reference:
     def __init__(self, output: Any, inputs: Inputs | None = None, kind: OutputKind | None = None) -> None:
         if kind not in (None, "logits", "features"):
             raise unknown("kind of output", kind, ("logits", "features"))
-        masks = {} if inputs is None else inputs.kwargs
+        given = () if inputs is None else (*inputs.args, *inputs.kwargs.values(), inputs.kwargs)
+        mappings = [one for one in given if isinstance(one, Mapping) and "attention_mask" in one]
+        masks = {} if inputs is None else mappings[0] if len(mappings) == 1 else inputs.kwargs
         is_decoded = isinstance(output, Mapping) and "encoder_last_hidden_state" in output
         mask = masks.get("decoder_attention_mask" if is_decoded or "decoder_input_ids" in masks else "attention_mask")
         self._parts = {path: _Part(path, tensor.detach(), mask, kind) for path, tensor in _results(output).items()}

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 from torch.nn.utils.parametrize import ParametrizationList
@@ -26,6 +27,7 @@ _STATE_WORD = re.compile(r"log|mask|mean|std|var|cls|tokens?|query|queries|laten
 _OUTPUT_WORD = re.compile(r"down|out|output|o|wo|w2|fc2|weight2")
 _WIDTHS = ("hidden_size", "d_model", "dim", "embed_dim", "model_dim", "hidden_dim")
 _LEAST_SIDE = 8  # of a matrix that is named like one
+_LARGEST_CONSTANT = 256  # distinct entries
 _LEAST_UNNAMED_SIDE, _LEAST_UNNAMED_SIZE = 64, 1 << 16
 
 
@@ -64,6 +66,25 @@ class Site:
             return side >= _LEAST_SIDE or (self._is_stack and side > 1)
         is_state = self._says(_STATE_WORD) and not self._says(_TABLE_WORD)
         return side >= _LEAST_UNNAMED_SIDE and self.parameter.numel() >= _LEAST_UNNAMED_SIZE and not is_state
+
+    @property
+    def is_constant_kernel(self) -> bool:
+        """A small frozen filter that was constructed and not learned, such as a blur or a detector's bins."""
+        values = self.parameter
+        is_readable = type(values) is nn.Parameter and not values.is_meta  # neither fake nor sharded
+        if values.requires_grad or not is_readable or not isinstance(self._layer, _ConvNd | nn.Linear):
+            return False
+        if values.dim() < 2 or values[0].numel() > _LARGEST_CONSTANT:
+            return False
+        rows = values.detach().flatten(1)
+        if is_repeated := len(rows) > 1 and torch.equal(rows[0], rows[1]) and bool((rows == rows[0]).all()):
+            rows = rows[:1]
+        if rows.numel() > _LARGEST_CONSTANT or len((numbers := rows.flatten().cpu().double()).abs().unique()) < 2:
+            return False
+        steps = numbers.diff()
+        is_ramp = len(steps) > 2 and torch.allclose(steps, steps.mean(), rtol=0.01, atol=0)
+        is_symmetric = torch.equal(numbers.abs(), numbers.abs().flip(0))
+        return is_repeated or is_ramp or is_symmetric or not (numbers * 16).frac().any()
 
     @property
     def is_bias_or_norm(self) -> bool:

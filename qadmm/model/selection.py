@@ -117,8 +117,9 @@ def match(
 ) -> list[tuple[Target, Value]]:
     """Pair each parameter with the value of its pattern, or each weight with the one value. `Target.under` sets grids.
 
-    A pattern is a glob on the names of parameters or of the modules above them. It reaches biases and norms only when
-    it matches no weight. Where several match, the one with the most literal characters wins, then the later one.
+    A pattern is a glob on the names of parameters or of the modules above them. It reaches biases, norms and constant
+    kernels only when it matches no weight. Where several match, the one with the most literal characters wins, then the
+    later one.
     """
     if not isinstance(model, nn.Module):
         raise QadmmError(f"Expected a torch.nn.Module as the model, not {type(model).__name__}.")
@@ -158,7 +159,8 @@ def _parameters(model: nn.Module, named_only: bool) -> list[_Found]:
                 entry, site = found.setdefault(id(parameter), _Found(parameter)), Site(parameter, attribute, lineage)
                 entry.names.append(prefix + attribute)
                 entry.sites.append(site)
-                entry.is_weight |= site.is_named_weight if named_only else site.is_weight
+                is_learned = site.is_weight and not site.is_constant_kernel
+                entry.is_weight |= site.is_named_weight if named_only else is_learned
     return list(found.values())
 
 
@@ -174,7 +176,8 @@ def _apply_rules(found: list[_Found], rules: Mapping[str, Value | None]) -> tupl
             names = [name for entry in found for name in entry.names]
             nearest = difflib.get_close_matches(pattern, names, n=3, cutoff=0)
             raise QadmmError(f"The pattern {pattern!r} matches no parameter. The nearest names: {listed(nearest)}.")
-        taken |= dict.fromkeys([entry for entry in matched if entry.is_weight] or matched, rules[pattern])
+        weights = [one for one in matched if one.is_weight] or [one for one in matched if one.sites[0].is_weight]
+        taken |= dict.fromkeys(weights or matched, rules[pattern])
         reached |= dict.fromkeys(matched, rules[pattern])
     for entry in found:
         if len({rules[name] for name in entry.names if name in rules}) > 1:

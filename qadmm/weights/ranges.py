@@ -16,6 +16,8 @@ class ActivationGrid:
     name: str
     levels: int
     is_dynamic: bool = False
+    is_symmetric: bool = False
+    """Whether a dynamic range has no zero point, as vLLM's W4A8 kernels need."""
 
     @property
     def suits_integer_kernels(self) -> bool:
@@ -27,6 +29,7 @@ _GRIDS = [
     ActivationGrid("ternary", 3),
     *(ActivationGrid(f"int{bits}", 2**bits) for bits in range(2, 9)),
     *(ActivationGrid(f"int{bits}-dynamic", 2**bits, is_dynamic=True) for bits in range(2, 9)),
+    ActivationGrid("int8-dynamic-symmetric", 256, is_dynamic=True, is_symmetric=True),
 ]
 ACTIVATION_GRIDS = {grid.name: grid for grid in _GRIDS}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import safetensors
 import torch
+import torchvision
 from safetensors.torch import load_file
 from torch import nn
 from torch.nn import functional as F
@@ -284,3 +285,16 @@ def test_a_layer_that_saw_only_zeros_stays_float():
     with pytest.warns(UserWarning, match="inputs of 0 stay float"):
         model, weights = calibrated(small_mlp(), [torch.zeros(8, 10)])
     assert list(weights.activations) == ["3"] and model(torch.randn(4, 10)).isfinite().all()
+
+
+def test_a_frozen_batch_norm_is_fused_into_its_convolution():
+    norm, sizes = torchvision.ops.FrozenBatchNorm2d(8), torch.logspace(-2, 1, 8)
+    model, [x] = nn.Sequential(nn.Conv2d(3, 8, 3, bias=False), norm, nn.ReLU(), nn.Conv2d(8, 4, 1)).eval(), images(1)
+    model[0].weight.data *= sizes.view(-1, 1, 1, 1)
+    norm.running_var.copy_(sizes**2)
+    expected = model(x)
+    ranges = qadmm.calibrate(model, images(), "int8", activations="int8", progress=False).activations
+    assert [name for name in ranges if name.startswith("0:")] in ([], ["0:output:affine:relu"])
+    assert (model(x) - expected).norm() < 0.03 * expected.norm()
+    activations.install(model, {**ranges, "0:output": ranges["3:output"]})  # as in an older file
+    assert (model(x) - expected).norm() > 0.1 * expected.norm()

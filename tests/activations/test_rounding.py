@@ -99,3 +99,13 @@ def test_values_that_the_output_minds_are_not_clipped():
 def test_a_constant_is_held(value, name):
     x = torch.full((10,), value)
     torch.testing.assert_close(Fixed(fitted(x, name))(x), x, rtol=1e-6, atol=0)
+
+
+def test_a_symmetric_dynamic_range_is_that_of_torchs_fake_quantization():
+    x = torch.randn(9, 64) * torch.logspace(-4, 4, 9)[:, None]
+    scales, zeros = x.abs().amax(1) / 127.5, torch.zeros(9, dtype=torch.int32)
+    expected = torch.fake_quantize_per_channel_affine(x, scales, zeros, 0, -128, 127)
+    found = Fixed(ActivationRange(ACTIVATION_GRIDS["int8-dynamic-symmetric"]))(x)
+    is_tie = x.abs() == x.abs().amax(1, keepdim=True)  # halfway between two levels
+    torch.testing.assert_close(found[~is_tie], expected[~is_tie])
+    assert ((found - x).abs() <= 0.501 * scales[:, None]).all()

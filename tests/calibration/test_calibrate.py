@@ -254,7 +254,8 @@ def test_round_only_rounds_and_the_result_lists_the_floats_that_changed():
     weights = calibrate(model, batches, "int3", round_only=["0.weight"], progress=False)
     assert weights.rounded == ("0.weight",)
     assert torch.equal(model[0].weight, plain[0].weight) and not torch.equal(model[2].weight, plain[2].weight)
-    before.load_state_dict({name: one.dequantize() for name, one in weights.items()} | weights.floats)
+    assert list(weights.floats) == ["2.bias"]
+    before.load_state_dict({name: one.dequantize() for name, one in weights.items()} | weights.floats, strict=False)
     torch.testing.assert_close(before.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
@@ -546,3 +547,32 @@ def test_an_interrupt_while_solving_or_writing_restores_everything(monkeypatch, 
     with pytest.raises(KeyboardInterrupt):
         calibrate_targets(model, [GOOD], select(model, "binary"), method=method, refit_floats=True, progress=False)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("grid", ["q4_0", "int3-zp", "ternary", "iq4_nl"])
+def test_a_weight_on_its_grid_keeps_its_values_and_its_bias_after_a_layer_that_is_solved(grid):
+    model = mlp(64)
+    model[2] = rounded_copy(model[2], grid)
+    before = copy.deepcopy(model[2].state_dict())
+    weights = calibrate(model, [correlated(300, 64) + 1], grid, progress=False)
+    assert weights.calibrated == ("0.weight",)
+    torch.testing.assert_close(model[2].state_dict(), before, rtol=1e-6, atol=0)
+
+
+WRITES = {
+    "data": lambda layer, values: setattr(layer.weight, "data", values),
+    "copy": lambda layer, values: layer.weight.data.copy_(values),
+    "parameter": lambda layer, values: setattr(layer, "weight", nn.Parameter(values)),
+    "harmless": lambda layer, values: setattr(layer.weight, "data", layer.weight.data.clamp(-9, 9)),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_a_weight_that_the_model_overwrites_is_named(write, recwarn):
+    def forward(self, x):
+        WRITES[write](self.merged, (self.a.weight + self.b.weight).detach())
+        return self.merged(x)
+
+    model = Custom(forward, **{name: nn.Linear(8, 8) for name in ("a", "b", "merged")})
+    calibrate(model, [torch.randn(64, 8)], progress=False)
+    assert any("overwrites merged.weight in" in str(one.message) for one in recwarn) == (write != "harmless")

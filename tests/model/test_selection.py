@@ -50,3 +50,21 @@ def test_a_row_of_a_grouped_transposed_convolution_feeds_one_output_channel():
 def test_bad_rules(grid, message):
     with pytest.raises(QadmmError, match=message):
         chosen(grid)
+
+
+KERNELS = {
+    "bins": torch.arange(16.0).view(1, 16, 1, 1),
+    "range": torch.linspace(0, 1, 18).view(1, 18, 1, 1),
+    "blur": torch.tensor([0.27, 0.46, 0.27]).outer(torch.tensor([0.27, 0.46, 0.27])).repeat(512, 1, 1, 1),
+    "edges": torch.tensor([[[-1.0, 0, 1], [-2, 0, 2], [-1, 0, 1]], [[-1, -2, -1], [0, 0, 0], [1, 2, 1]]])[:, None],
+}
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_frozen_constant_kernel_stays_float_unless_it_is_named(kernel):
+    model = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Conv2d(1, 1, 1))
+    model[1].weight = nn.Parameter(KERNELS[kernel])
+    assert list(chosen("int4", model)) == ["0.weight", "1.weight"]
+    model.requires_grad_(False)
+    assert list(chosen("int4", model)) == list(chosen({"*": "int4"}, model)) == ["0.weight"]
+    assert chosen({"1": "int8"}, model) == {"1.weight": "int8"}

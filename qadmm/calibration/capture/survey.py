@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes, Origin
 from qadmm.calibration.capture.tracking import KEEP_VALUES, Address, MaskRule, MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
+from qadmm.errors import QadmmError
 from qadmm.model import Target
 from qadmm.model.substituting import Variant
 
@@ -49,6 +51,8 @@ class Survey(Tracker):
         self.lookups: set[str] = set()
         self.reads: set[int] = set()
         """The ids of the model's tensors that are used other than in a matmul or a lookup."""
+        self.written: set[str] = set()
+        """The weights to which the model writes."""
         self.gains: dict[str, tuple[Tensor, int]] = {}
         """weight_norm's gain and axis, for each weight that it normalises."""
         self._biases: dict[Part, list[Origin | None]] = defaultdict(list)
@@ -81,6 +85,9 @@ class Survey(Tracker):
 
     def on_read(self, tensor: Tensor) -> None:
         self.reads.add(id(tensor))
+
+    def on_write(self, target: Target) -> None:
+        self.written.add(target.name)
 
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
         self._time += 1
@@ -200,9 +207,11 @@ def mask_rules(forwards: Sequence[Forward], variant: Variant) -> MaskRules:
     best: dict[tuple[Part | str, int], tuple[float, MaskRule]] = {}
     examples = {name: forward for forward in reversed(forwards) for name in forward.padding.masks}
     for name, forward in examples.items():
-        plain, disturbed = _Fingerprints(variant, forward), _Fingerprints(variant, forward)
-        forward(plain)
-        forward.caller(forward.padding.disturbed(name), forward.index, disturbed)
+        forward(plain := _Fingerprints(variant, forward))
+        for inputs in forward.padding.disturbances(name):
+            with suppress(QadmmError):
+                forward.caller(inputs, forward.index, disturbed := _Fingerprints(variant, forward))
+                break
         padding = ~forward.padding.masks[name].kept.cpu()
         for key, rows in plain.rows.items():
             if key not in disturbed.rows or not len(rows) == len(disturbed.rows[key]) == padding.numel():

@@ -10,6 +10,7 @@ from torch import Tensor
 from qadmm.activations import round_activations
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes
+from qadmm.calibration.capture.padding import Key
 from qadmm.calibration.capture.uses import Part, Use
 from qadmm.calibration.capture.watching import CASTS, Watcher
 from qadmm.model.substituting import Variant
@@ -33,7 +34,7 @@ class Address(NamedTuple):
 class MaskRule(NamedTuple):
     """The rows of a matmul are the positions of this mask, sample by sample or else position by position."""
 
-    mask: str
+    mask: Key
     length_first: bool = False
 
 

@@ -34,6 +34,7 @@ _VIEWS = {"__get__", "__getitem__", "t", "transpose", "permute", "view", "reshap
 _VIEWS |= {"squeeze", "unsqueeze", "select", "narrow", "chunk", "split", "unbind", "movedim", "expand"}
 CASTS = {"to", "type", "type_as", "float", "half", "bfloat16", "double", "contiguous", "clone"}
 _MULTIPLICATIONS = {"mul", "__mul__", "__rmul__", "multiply"}
+_WRITES = {"__set__", "__setitem__", "copy_", "set_", "add_", "sub_", "__iadd__", "__isub__"}
 _DIVISIONS = {"div", "__truediv__", "true_divide", "divide"}
 
 Function = Callable[..., Any]
@@ -68,6 +69,9 @@ class Watcher(TorchFunctionMode):
     def on_read(self, tensor: Tensor) -> None:
         """One of the model's tensors is used, but not as the weight or the bias of a matmul."""
 
+    def on_write(self, target: Target) -> None:
+        """A function is about to write to a weight."""
+
     def after_call(self, name: str, args: Sequence[Any], result: Any) -> None:
         """A torch function has returned."""
 
@@ -79,6 +83,8 @@ class Watcher(TorchFunctionMode):
             return args[0]
         result = None
         if any(map(self._is_known, (*args, *kwargs.values()))):
+            if name in _WRITES and args and (target := self.target(args[0])):
+                self.on_write(target)
             result = self._recognize(name, func, args, kwargs)
             if result is None:
                 args, kwargs = self._read(args), {key: self._read(value) for key, value in kwargs.items()}

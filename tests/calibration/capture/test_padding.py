@@ -1,9 +1,12 @@
 import copy
+from collections import UserDict
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
 
+from qadmm import Inputs
 from qadmm.calibration import calibrate
 from tests.calibration.helpers import Custom, problems, same_codes
 
@@ -55,3 +58,30 @@ def test_each_mask_applies_to_its_own_sequence(target_is_padded):
     found = problems(model, [batch], {"decoder.*.EncDecAttention": "int3"})
     targets = 30 if target_is_padded else 36
     assert [problem.columns.count for problem in found] == [targets, KEPT.sum(), KEPT.sum(), targets]  # q, k, v, o
+
+
+@pytest.mark.parametrize("kind", [dict, UserDict])
+def test_a_mask_inside_a_mapping_belongs_to_that_mapping(kind):
+    def two_towers(self, query, document):
+        query["seen"] = True
+        return self.a(query["x"] + 1).sum(1) * self.b(document["x"] + 1).sum(1)
+
+    model, x = Custom(two_towers, a=nn.Linear(4, 4), b=nn.Linear(4, 4)), torch.rand(6, 6, 4)
+    masks = KEPT, KEPT.flip(0)
+    query, document = (kind(x=x.where(kept[..., None], torch.nan), attention_mask=kept.long()) for kept in masks)
+    for problem, kept in zip(problems(model, [Inputs(query, document=document)]), masks, strict=True):
+        torch.testing.assert_close(problem.columns.gram[0], (x[kept] + 1).T @ (x[kept] + 1), rtol=1e-4, atol=1e-4)
+    assert "seen" not in query
+
+
+@pytest.mark.parametrize("config", [None, SimpleNamespace(image_token_id=31)])
+def test_padding_is_found_in_a_model_that_counts_its_picture_tokens(config):
+    def forward(self, input_ids, attention_mask):
+        assert (input_ids == 31).sum() == len(input_ids)
+        return self.a(self.table(input_ids))
+
+    model = Custom(forward, a=nn.Linear(4, 4), table=nn.Embedding(32, 4), config=config)
+    tokens = torch.randint(1, 31, (6, 6)).index_fill(1, torch.tensor(0), 31)
+    model.forward = lambda input_ids, attention_mask: forward(model, input_ids, attention_mask)
+    [problem] = problems(model, [{"input_ids": tokens, "attention_mask": KEPT.long()}], {"a": "int4"})
+    assert problem.columns.count == KEPT.sum()
