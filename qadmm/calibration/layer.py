@@ -1,6 +1,8 @@
 """Solves one weight's problem, with the annealed ADMM of `solvers.discrete`."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -10,12 +12,14 @@ from qadmm.calibration.metric import Metric
 from qadmm.calibration.problem import Problem
 from qadmm.grids import Scales
 from qadmm.solvers.discrete.descent import descend, descend_coupled
-from qadmm.weights.fitting import first_scales, newton_step, search_ratios
+from qadmm.weights.fitting import first_scales, newton_step
+from qadmm.weights.projection import Projector
 
-_PIECE_ELEMENTS = 1 << 18
+_PIECE_ELEMENTS, _LEAST_ROWS = 1 << 18, 128
+_LARGEST_PIECE, _DEVICE_PIECES = 1 << 24, 8
 _SHORT_ROW = 32
 _START_ELEMENTS = 1 << 20
-_SCALE_RATIOS = 0.85, 1.12, 1.4
+_RELAXED_SHARE = 0.6  # of the iterations, in which the scales are not yet rounded to their format
 
 
 class Solution(NamedTuple):
@@ -23,6 +27,10 @@ class Solution(NamedTuple):
 
     codes: Tensor
     scales: Scales
+
+
+def _in_turn(solve: Callable[[int], Solution], pieces: int) -> list[Solution]:
+    return [solve(index) for index in range(pieces)]
 
 
 @dataclass(frozen=True)
@@ -35,17 +43,20 @@ class LayerSolver:
         work: The multiplications in all iterations' products, below which a layer counts as small.
         refit_every: How often a projection refits the scales as well as the codes.
         moves: The most codes in a row that coordinate descent changes at the end.
-        scale_steps: The steps of conjugate gradients that then fit the scales under the whole metric.
+        scale_steps: The steps of conjugate gradients that then fit a small layer's scales under the whole metric.
+            A large layer would gain less than by as many iterations.
         starts: The scales that are tried for a short row.
+        map_pieces: Solves the independent pieces of rows, given a function of a piece's index and their number.
     """
 
     iterations: int = 18
     most_iterations: int = 96
     work: int = 2**29
-    refit_every: int = 2
+    refit_every: int = 1
     moves: int = 10
     scale_steps: int = 4
     starts: int = 12
+    map_pieces: Callable[[Callable[[int], Solution], int], list[Solution]] = field(default=_in_turn, repr=False)
 
     def __call__(self, problem: Problem) -> Solution:
         centre = problem.centre
@@ -53,10 +64,11 @@ class LayerSolver:
         starts = min(self.starts, _START_ELEMENTS // centre.numel())
         if starts > 1 and _has_short_rows(problem):
             return self._best_of_scales(problem, starts)
-        shared = problem.scales
-        if shared is None and problem.scheme.layout.group_size == "tensor" and len(problem.rows or ()) > 1:
+        shared, parts = problem.scales, _pieces(problem)
+        if shared is None and problem.scheme.layout.group_size == "tensor" and len(parts) > 1:
             shared = problem.scheme.fit(centre)
-        pieces = [_Rows(problem, *piece, shared).solve(self, iterations) for piece in _pieces(problem)]
+        settings = self if iterations > self.iterations else replace(self, scale_steps=0)
+        pieces = self.map_pieces(lambda i: _Rows(problem, *parts[i], shared).solve(settings, iterations), len(parts))
         scales = shared or Scales.join([piece.scales for piece in pieces])
         return Solution(torch.cat([piece.codes for piece in pieces]), scales)
 
@@ -85,97 +97,121 @@ def _has_short_rows(problem: Problem) -> bool:
 
 
 def _pieces(problem: Problem) -> list[tuple[slice, Metric | None]]:
-    """Rows that share nothing are separate problems, and on a CPU a few hundred at a time stay in the cache."""
+    """Rows that share nothing are separate problems. A CPU takes as many as stay in its cache.
+
+    Other devices take more, to launch fewer kernels, but the solver needs a dozen tensors of a piece's size.
+    """
     (rows, inputs), metrics = problem.centre.shape, problem.rows
     if metrics is not None:
         sizes = [metric.matrix.shape[-1] for metric in metrics]
         return [(slice(sum(sizes[:i]), sum(sizes[: i + 1])), metric) for i, metric in enumerate(metrics)]
-    separate = problem.centre.is_cpu and len(problem.columns.matrix) == 1
-    separate &= problem.scheme.layout.group_size != "tensor"
-    count = -(-rows // max(128, _PIECE_ELEMENTS // inputs)) if separate else 1
-    return [(slice(rows * i // count, rows * (i + 1) // count), None) for i in range(count)]
+    elements = _PIECE_ELEMENTS
+    if problem.scheme.layout.group_size == "tensor":  # pieces cannot refit the scale that they share
+        elements = _LARGEST_PIECE
+    elif not problem.centre.is_cpu:
+        elements = min(max(rows * inputs // _DEVICE_PIECES, elements), _LARGEST_PIECE)
+    number = -(-rows // max(_LEAST_ROWS, elements // inputs)) if len(problem.columns.matrix) == 1 else 1
+    return [(slice(rows * i // number, rows * (i + 1) // number), None) for i in range(number)]
 
 
 class _Rows:
-    """Some output channels, as [groups, channels, inputs] in the variables in which the metrics have unit diagonals."""
+    """Some output channels, as [groups, channels, inputs] in the variables in which the metrics have unit diagonals.
+
+    The projector sees them as [channels, inputs] in the weight's own variables.
+    """
 
     def __init__(
         self, problem: Problem, rows: slice, metric: Metric | None, shared: Scales | None, start: Scales | None = None
     ) -> None:
         self.scheme, self.grid = problem.scheme, problem.scheme.grid
         self.columns, self.rows = problem.columns, metric
-        centre, groups = problem.centre[rows], len(self.columns.matrix)
+        centre, groups = problem.centre[rows].contiguous(), len(self.columns.matrix)
         self.shape = groups, len(centre) // groups, centre.shape[1]
         self.root = self.columns.root if metric is None else self.columns.root * metric.root.mT
-        self.free = None if problem.zeros is None else self._grouped(~problem.zeros[rows]).to(centre.dtype)
-        self.origin = self._grouped(centre) * self.root
-        self.levels = torch.empty_like(self.origin)
-        self._importance = (self.root.square() * (1 if self.free is None else self.free)).expand(self.shape)
-        self._importance = (self._importance / self._importance.amax().clamp_min(1e-30)).flatten(0, 1)
+        self.origin = centre.view(self.shape) * self.root
+        self.free = None if problem.zeros is None else (~problem.zeros[rows]).to(centre.dtype).reshape(self.shape)
         self._is_refitted = self.grid.scaled and shared is None
-        kept = centre if self.free is None else centre * self.free.flatten(0, 1)
-        self._place(shared or start or first_scales(self.scheme, kept))
+        self._kept = centre if self.free is None else centre * self.free.flatten(0, 1)
+        importance, given = self._importance(), shared or start
+        scales = given or first_scales(self.scheme, self._kept, importance, relaxed=True)
+        self.projector = Projector(self.scheme, scales, importance, centre, is_relaxed=given is None)
 
     def solve(self, settings: LayerSolver, iterations: int) -> Solution:
-        """Where rounding does better, the result is rounding's."""
-        rounding_errors = self._errors(self._gradient(self._project(self.origin.clone())))
-        rounded, first_scales = self.levels.clone(), self.scales
-        if self._is_refitted and settings.refit_every:
-            self._search_scales()
-        annealer = self.columns.annealer_with(self.rows)
-        for index, _ in enumerate(annealer.run(self.origin, self.origin, self._project, iterations)):
-            self._refitting = self._is_refitted and settings.refit_every > 0 and index % settings.refit_every == 0
-        gradient = self._descend(settings.moves)
-        errors = self._errors(gradient)
+        projector = self.projector
+        first_scales = self.scheme.scale_format.nearest(projector.scales)
+        self._anneal(iterations, settings.refit_every if self._is_refitted else 0)
+        gradient = self._keep_better(first_scales)
+        if settings.moves and self.grid.vector_size == 1:
+            self._descend(gradient, settings.moves)
         if self._is_refitted and settings.scale_steps:
-            errors = self._refit_exactly(gradient, errors, settings.scale_steps)
-        better = self._is_below(errors, rounding_errors)
-        self.levels = self.levels.flatten(0, 1).where(better, rounded.flatten(0, 1)).view(self.shape)
-        self._place(self.scales.map(lambda a, b: a.where(better, b), first_scales))
-        return Solution(self.grid.encode(self.levels.flatten(0, 1)), self.scales)
+            self._refit_exactly(settings.scale_steps)
+        return Solution(self.grid.scalar.encode(projector.levels), projector.scales)
 
     def errors(self) -> Tensor:
-        return self._errors(self._gradient(self._values()))
+        return self._measure()[0]
 
-    def _search_scales(self) -> None:
-        """Try other scales with each entry weighed by its importance. The plain fit may clip one that matters most."""
+    def _importance(self) -> Tensor:
+        """The metric's diagonal. A row's own factor matters only where the rows share a scale."""
+        squares = (self.root if self.scheme.layout.group_size == "tensor" else self.columns.root).square()
+        squares = squares / squares.amax().clamp_min(1e-30)
+        if self.free is not None:
+            squares = squares * self.free
+        return (squares if len(squares) == 1 else squares.expand(self.shape)).flatten(0, 1)
 
-        def errors(scales: Scales) -> Tensor:
-            self._place(scales)
-            squares = self._project(self.origin.clone()).sub_(self.origin).square_()
-            return self.scheme.layout.sum_groups((squares if self.free is None else squares * self.free).flatten(0, 1))
+    def _anneal(self, iterations: int, refit_every: int) -> None:
+        projector, indices = self.projector, count()
 
-        self._place(self.scheme.scale_format.nearest(search_ratios(self.scales, _SCALE_RATIOS, errors)[0]))
+        def project(z: Tensor) -> Tensor:
+            """The y-update: the nearest levels, and the scales that bring those levels nearest to z."""
+            index, values = next(indices), z.div_(self.root).view_as(projector.levels)
+            if self.free is not None:
+                z.mul_(self.free)
+            if index == int(iterations * _RELAXED_SHARE):
+                projector.fix_format()
+            projector.round(values)
+            if index and refit_every and (index - 1) % refit_every == 0:
+                projector.refit(values)
+            return self._values(z)
 
-    def _descend(self, moves: int) -> Tensor:
-        """Coordinate descent. Return the gradient where it ends."""
-        steps = (self._steps.scale if self.free is None else self._steps.scale * self.free).expand(self.shape)
-        gradient, matrix = self._gradient(self._values()), self.columns.matrix
+        for _ in self.columns.annealer_with(self.rows).run(self.origin, self.origin, project, iterations):
+            pass
+
+    def _keep_better(self, first_scales: Scales) -> Tensor:
+        """Go back to round-to-nearest under the first scales where that does better. Return the gradient."""
+        projector, (errors, gradient) = self.projector, self._measure()
+        levels, scales = projector.levels.clone(), projector.scales
+        projector.scales = first_scales
+        projector.round(self._kept)
+        rounding_errors, rounding_gradient = self._measure()
+        better = self._is_below(errors, rounding_errors)
+        torch.where(better, levels, projector.levels, out=projector.levels)
+        projector.scales = scales.map(lambda a, b: a.where(better, b), first_scales)
+        return gradient.flatten(0, 1).where(better, rounding_gradient.flatten(0, 1)).view(self.shape)
+
+    def _descend(self, gradient: Tensor, moves: int) -> None:
+        steps, matrix = self._weighted(self._spread(self.projector.scales.scale)), self.columns.matrix
+        levels = self.projector.levels.view(self.shape)
         if self.rows is None:
-            self.levels = descend(matrix, self.grid, self.levels, steps, gradient, moves)
-            return self._gradient(self._values())
-        descend_coupled(self.rows.multiplier[0], matrix[0], self.grid, self.levels[0], steps[0], gradient[0], moves)
-        return gradient
+            levels.copy_(descend(matrix, self.grid, levels, steps, gradient, moves))
+        else:
+            descend_coupled(self.rows.multiplier[0], matrix[0], self.grid, levels[0], steps[0], gradient[0], moves)
 
-    def _refit_exactly(self, gradient: Tensor, errors: Tensor, steps: int) -> Tensor:
-        """Conjugate gradients on the scales under the whole metric, kept where they help. Return the new errors."""
-        layout, old, zero = self.scheme.layout, self.scales, self._steps.zero
-        basis = (self.levels if zero is None else self.levels - zero) * self.root
-        basis = basis if self.free is None else basis.mul_(self.free)
+    def _refit_exactly(self, steps: int) -> None:
+        """Conjugate gradients on the scales under the whole metric, kept where they help."""
+        projector, (errors, gradient) = self.projector, self._measure()
+        old, basis = projector.scales, self._weighted(projector.centred().view(self.shape))
 
         def reduced(values: Tensor) -> Tensor:
-            return layout.sum_groups((values * basis).flatten(0, 1))
+            return self.scheme.layout.sum_groups((values * basis).flatten(0, 1))
 
         def curved(direction: Tensor) -> Tensor:
-            return reduced(self._weighed(basis * self._grouped(layout.expand(Scales(direction)).scale)))
+            return reduced(self._times_metric(basis * self._spread(direction)))
 
         scale = old.scale + newton_step(reduced(gradient), reduced(basis), curved, steps, not self._are_coupled)
-        new = Scales(scale.where(scale * old.scale.sign() > 0, old.scale), old.zero, old.offset)
-        self._place(new := self.scheme.scale_format.nearest(new))
-        new_errors = self.errors()
-        better = self._is_below(new_errors, errors)
-        self._place(new.map(lambda a, b: a.where(better, b), old))
-        return new_errors.where(better, errors)
+        scale = scale.where(scale * old.scale.sign() > 0, old.scale)
+        projector.scales = self.scheme.scale_format.nearest(replace(old, scale=scale))
+        better = self._is_below(self.errors(), errors)
+        projector.scales = projector.scales.map(lambda a, b: a.where(better, b), old)
 
     @property
     def _are_coupled(self) -> bool:
@@ -186,40 +222,27 @@ class _Rows:
         excess = errors - others
         return (excess.sum() if self._are_coupled else excess) < 0
 
-    def _gradient(self, y: Tensor) -> Tensor:
-        return self._weighed(y - self.origin)
+    def _measure(self) -> tuple[Tensor, Tensor]:
+        """Each row's share of the objective, as a column, and the gradient."""
+        error = self._values(self.origin.new_empty(self.shape)).sub_(self.origin)
+        gradient = self._times_metric(error)
+        return error.mul_(gradient).sum(2).view(-1, 1), gradient
 
-    def _weighed(self, error: Tensor) -> Tensor:
+    def _times_metric(self, error: Tensor) -> Tensor:
         product = error.to(self.columns.multiplier.dtype) @ self.columns.multiplier
         if self.rows is not None:
             product = self.rows.multiplier @ product.to(self.rows.multiplier.dtype)
         return product.to(error.dtype)
 
-    def _errors(self, gradient: Tensor) -> Tensor:
-        """Each row's share of the objective, as a column, from the gradient at the present values."""
-        return torch.linalg.vecdot(self._values().sub_(self.origin), gradient).reshape(-1, 1)
+    def _spread(self, by_group: Tensor) -> Tensor:
+        """One value for each entry."""
+        return self.scheme.layout.expand(Scales(by_group)).scale.expand_as(self.projector.levels).reshape(self.shape)
 
-    def _grouped(self, values: Tensor) -> Tensor:
-        return values.expand(self.shape[0] * self.shape[1], -1).unflatten(0, self.shape[:2])
-
-    def _place(self, scales: Scales) -> None:
-        self.scales, self._refitting = scales, False
-        own = self.scheme.layout.expand(scales).map(self._grouped)
-        self._steps = Scales(own.scale * self.root, own.zero, None if own.offset is None else own.offset * self.root)
-        self._inverse = self._steps.inverse()
-
-    def _values(self, out: Tensor | None = None) -> Tensor:
-        values = self._steps.to_values(self.levels, out=out)
+    def _weighted(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """From the weight's variables to the metric's, with the pruned entries at 0."""
+        values = torch.mul(values, self.root, out=out)
         return values if self.free is None else values.mul_(self.free)
 
-    def _project(self, z: Tensor) -> Tensor:
-        """The y-update: the nearest levels and, now and then, the scales that bring those levels nearest to z."""
-        zero, offset = self._steps.zero, self._steps.offset
-        z = z if self.free is None else z.mul_(self.free)
-        torch.mul(z if offset is None else z - offset, self._inverse, out=self.levels)
-        self.grid.project_(self.levels if zero is None else self.levels.add_(zero))
-        if self._refitting:
-            levels = (self.levels if zero is None else self.levels - zero).flatten(0, 1)
-            sums = self.scheme.sums(z.div_(self.root).flatten(0, 1), levels, self._importance)
-            self._place(self.scheme.refit(sums, self.scales))
-        return self._values(out=z)
+    def _values(self, out: Tensor) -> Tensor:
+        self.projector.values(out.view_as(self.projector.levels))
+        return self._weighted(out, out)

@@ -94,6 +94,16 @@ class Grid(ABC):
         """The length of a row must be a multiple of this."""
         return 1
 
+    @property
+    def vector_size(self) -> int:
+        """How many neighbours along the last axis are projected together, because only some of their levels combine."""
+        return 1
+
+    @property
+    def scalar(self) -> "Grid":
+        """The grid in which each weight takes the same levels and codes, with no regard to its neighbours."""
+        return self
+
     def for_rows(self, inputs: int) -> "Grid | None":
         """This grid if it fits rows of that length, else the next larger type that does, else None."""
         return self
@@ -105,6 +115,10 @@ class Grid(ABC):
     @abstractmethod
     def project_(self, z: Tensor) -> Tensor:
         """Overwrite z with argmin |a - z| over the levels a."""
+
+    def project_weighted_(self, z: Tensor, importance: Tensor | None) -> Tensor:
+        """`project_` under a weight for each squared error, which matters only within a vector."""
+        return self.project_(z)
 
     def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
         """Overwrite z with a piecewise linear step toward its projection: the proximal map of PARQ (Jin et al.).
@@ -149,18 +163,20 @@ class Grid(ABC):
         levels = self.project_(scales.to_levels(values))
         return scales.to_values(levels, out=levels)
 
-    def fit(self, rows: Tensor) -> Scales:
+    def fit(self, rows: Tensor, importance: Tensor | None = None) -> Scales:
         """Minimise ‖row - quantize(row)‖² over the scale of each row (the last axis, which is kept with size 1).
 
-        The error is not convex in the scale, so this searches clipping ratios and refines the best.
+        `importance` weighs each squared error. The error is not convex in the scale, so this searches clipping ratios
+        and refines the best.
         """
         if not self.scaled:
             return Scales(rows.new_ones((*rows.shape[:-1], 1)))
-        best = self.best_scales(rows, self._candidates(rows))
+        best = self.best_scales(rows, self._candidates(rows), importance)
         for _ in range(4):
-            levels = self.project_(best.to_levels(rows))
+            levels = self.project_weighted_(best.to_levels(rows), importance)
             centred = levels if best.zero is None else levels.sub_(best.zero)
-            overlap, energy = (rows * centred).sum(-1, keepdim=True), centred.square().sum(-1, keepdim=True)
+            weighted = centred if importance is None else centred * importance
+            overlap, energy = (rows * weighted).sum(-1, keepdim=True), (centred * weighted).sum(-1, keepdim=True)
             best = Scales(least_squares_scale(overlap, energy, best.scale), best.zero)
         return best
 
@@ -173,11 +189,14 @@ class Grid(ABC):
             widest = widest.maximum(rows.amin(-1, keepdim=True) / low)
         return (Scales(widest * ratio) for ratio in CLIP_RATIOS)
 
-    def best_scales(self, rows: Tensor, candidates: Iterable[Scales]) -> Scales:
+    def best_scales(self, rows: Tensor, candidates: Iterable[Scales], importance: Tensor | None = None) -> Scales:
         """For each row, the first of the candidates under which rounding changes it least."""
+        spare, root = rows.new_empty(rows.shape), None if importance is None else importance.sqrt()
 
         def error(scales: Scales) -> Tensor:
-            return torch.linalg.vector_norm(self.quantize(rows, scales).sub_(rows), dim=-1, keepdim=True)
+            levels = self.project_weighted_(scales.to_levels(rows, out=spare), importance)
+            errors = scales.to_values(levels, out=levels).sub_(rows)
+            return torch.linalg.vector_norm(errors if root is None else errors.mul_(root), dim=-1, keepdim=True)
 
         others = iter(candidates)
         best = next(others)

@@ -17,55 +17,67 @@ _OVERHANGS = (0.0, -0.4, -0.2, 0.25, 0.5)  # how far, in steps, a group's extrem
 _REFINEMENTS = 2
 
 
-def fit_mirrored(grid: Grid, rows: Tensor) -> Scales:
+def fit_mirrored(grid: Grid, rows: Tensor, importance: Tensor | None) -> Scales:
     """Scales of either sign for [..., inputs] values, as [..., 1]."""
     values = _inputs_first(rows)
     least, most = values.amin(0), values.amax(0)
     peak = torch.where(most > -least, most, least)
     unit = values * Scales(peak).inverse()
-    best, explained = torch.zeros_like(peak), torch.zeros_like(peak)
-
-    def attempt(reach: Tensor | float) -> None:
-        nonlocal best, explained
-        levels = grid.project_(unit * reach)
-        overlap = (levels * unit).sum(0)
-        scale = overlap / levels.square_().sum(0).clamp_min_(TINY)
-        gain = overlap.mul_(scale)
-        best, explained = scale.where(gain > explained, best), gain.maximum(explained)
-
+    trials = _Trials(grid, unit, importance, with_offset=False)
     for reach in _reaches(grid):
-        attempt(reach)
+        trials.attempt(reach)
     for _ in range(_REFINEMENTS):
-        attempt(Scales(best).inverse())
-    scale = best * peak
+        trials.attempt(Scales(trials.scale).inverse())
+    scale = trials.scale * peak
     return Scales((scale if grid.signed_scales else scale.abs()).unsqueeze(-1))
 
 
-def fit_with_offset(grid: Grid, rows: Tensor) -> Scales:
+def fit_with_offset(grid: Grid, rows: Tensor, importance: Tensor | None) -> Scales:
     """Scales and offsets for [..., inputs] values, as [..., 1]. The levels start at 0."""
     values, top = _inputs_first(rows), grid.bounds[1]
-    least, mean = values.amin(0), values.mean(0)
+    least = values.amin(0)
     width = values.amax(0) - least
-    unit = (values - least).mul_(Scales(width).inverse())
-    unit_mean = unit.mean(0)
-    best, best_level, error = torch.zeros_like(mean), torch.zeros_like(mean), torch.full_like(mean, torch.inf)
-    centred = unit - unit_mean
-
-    def attempt(levels: Tensor) -> None:
-        nonlocal best, best_level, error
-        level = grid.project_(levels).mean(0)
-        levels.sub_(level)
-        scale = (levels * centred).sum(0) / levels.square().sum(0).clamp_min_(TINY)
-        left = levels.mul_(scale).sub_(centred).square_().sum(0)
-        better = left < error
-        best, best_level, error = scale.where(better, best), level.where(better, best_level), left.minimum(error)
-
+    trials = _Trials(grid, (values - least).mul_(Scales(width).inverse()), importance, with_offset=True)
     for below, above in product(_OVERHANGS, repeat=2):
-        attempt((unit * (top + below + above)).sub_(below))
+        trials.attempt(top + below + above, -below)
     for _ in range(_REFINEMENTS):
-        attempt((centred * Scales(best).inverse()).add_(best_level))
-    scale = best * width
-    return Scales(scale.unsqueeze(-1), offset=(mean - scale * best_level).unsqueeze(-1))
+        reach = Scales(trials.scale).inverse()
+        trials.attempt(reach, trials.mean_level - trials.mean * reach)
+    offset = least + (trials.mean - trials.scale * trials.mean_level) * width
+    return Scales((trials.scale * width).unsqueeze(-1), offset=offset.unsqueeze(-1))
+
+
+class _Trials:
+    """Keeps for each group of [inputs, ...] values the best regression on their levels, among several roundings."""
+
+    def __init__(self, grid: Grid, values: Tensor, importance: Tensor | None, with_offset: bool) -> None:
+        self._grid, self._values, self._with_offset = grid, values, with_offset
+        self._levels, self._spare = torch.empty_like(values), torch.empty_like(values)
+        weights = values.new_ones((len(values), *[1] * (values.dim() - 1)))
+        weights = weights if importance is None else _inputs_first(importance)
+        self._weights = weights / weights.sum(0).clamp_min(TINY)
+        self.scale, self.mean_level = torch.zeros_like(values[0]), torch.zeros_like(values[0])
+        self.mean = self._sum(values, self._weights) if with_offset else torch.zeros_like(self.scale)
+        self._weighted, self._most = (values - self.mean).mul_(self._weights), torch.full_like(self.scale, -1)
+
+    def attempt(self, reach: Tensor | float, shift: Tensor | float | None = None) -> None:
+        """Round reach * values + shift."""
+        levels = torch.mul(self._values, reach, out=self._levels)
+        self._grid.project_(levels if shift is None else levels.add_(shift))
+        mean_level = self._sum(levels, self._weights) if self._with_offset else None
+        levels = levels if mean_level is None else levels.sub_(mean_level)
+        overlap = self._sum(levels, self._weighted)
+        overlap = overlap.clamp_min_(0) if self._with_offset else overlap
+        scale = overlap / self._sum(levels.square_(), self._weights).clamp_min_(TINY)
+        explained = overlap.mul_(scale)
+        better = torch.gt(explained, self._most, out=torch.empty_like(scale))  # lerp is faster than where on a CPU
+        self._most = self._most.maximum(explained)
+        self.scale.lerp_(scale, better)
+        if mean_level is not None:
+            self.mean_level.lerp_(mean_level, better)
+
+    def _sum(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.mul(a, b, out=self._spare).sum(0)
 
 
 def _reaches(grid: Grid) -> list[float]:

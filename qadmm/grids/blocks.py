@@ -126,11 +126,11 @@ class BlockGrid(Grid):
     def holds(self, codes: Tensor) -> Tensor:
         return self.unscaled.holds(codes)
 
-    def fit(self, rows: Tensor) -> Scales:
+    def fit(self, rows: Tensor, importance: Tensor | None = None) -> Scales:
         """The best scales in float32, which the scale format then rounds."""
         if isinstance(self.unscaled, Binary | Ternary):
-            return self.unscaled.fit(rows)
-        return fit_with_offset(self, rows) if self.has_offsets else fit_mirrored(self, rows)
+            return self.unscaled.fit(rows, importance)
+        return (fit_with_offset if self.has_offsets else fit_mirrored)(self, rows, importance)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return block_grid, (self.label,)  # pickles hold only the name, so the fields are free to change

@@ -67,7 +67,11 @@ class Codebook(Grid):
         return {"kind": "codebook", "levels": self.levels}
 
     def project_(self, z: Tensor) -> Tensor:
-        return z.copy_(self.decode(self._nearest(z), z.dtype))
+        if not z.is_contiguous() or (table := _quarter_table(z, self._thresholds)) is None:
+            return z.copy_(self.decode(self._nearest(z), z.dtype))
+        levels = self.decode(_constant(table, torch.int32, z), z.dtype)
+        torch.index_select(levels, 0, _quarters(z.mul_(4), self._thresholds).flatten(), out=z.view(-1))
+        return z
 
     def soft_project_(self, z: Tensor, softness: Tensor | float, spare: Tensor | None = None) -> Tensor:
         gaps = _count_reached(z, self.levels[1:-1])
@@ -83,18 +87,29 @@ class Codebook(Grid):
     def holds(self, codes: Tensor) -> Tensor:
         return (codes >= 0) & (codes <= len(self.levels) - 1)
 
+    @property
+    def _thresholds(self) -> tuple[float, ...]:
+        return tuple((self.levels[i - 1] + self.levels[i]) / 2 for i in range(1, len(self.levels)))
+
     def _nearest(self, z: Tensor) -> Tensor:
-        return _count_reached(z, tuple((self.levels[i - 1] + self.levels[i]) / 2 for i in range(1, len(self.levels))))
+        return _count_reached(z, self._thresholds)
 
 
 def _count_reached(z: Tensor, thresholds: tuple[float, ...]) -> Tensor:
     """For each element, how many of the sorted thresholds are at or below it."""
-    counts = None if torch.compiler.is_compiling() or not z.is_cpu else _counts_by_quarter(thresholds)
-    if counts is None:
+    if (counts := _quarter_table(z, thresholds)) is None:
         return torch.bucketize(z.contiguous(), _constant(thresholds, z.dtype, z), out_int32=True, right=True)
-    first = int(4 * thresholds[0]) - 1
-    quarters = z.mul(4).floor_().float().sub_(first).clamp_(0, len(counts) - 1).nan_to_num_()
-    return _look_up(_constant(counts, torch.int32, z), quarters)
+    return _look_up(_constant(counts, torch.int32, z), _quarters(z.mul(4), thresholds))
+
+
+def _quarter_table(z: Tensor, thresholds: tuple[float, ...]) -> tuple[int, ...] | None:
+    return None if torch.compiler.is_compiling() or not z.is_cpu or z.requires_grad else _counts_by_quarter(thresholds)
+
+
+def _quarters(fourfold: Tensor, thresholds: tuple[float, ...]) -> Tensor:
+    """The places in that table, given four times the values, which it overwrites."""
+    first, last = int(4 * thresholds[0]) - 1, int(4 * thresholds[-1])
+    return fourfold.floor_().float().sub_(first).clamp_(0, last - first).nan_to_num_().int()
 
 
 @lru_cache(maxsize=64)

@@ -49,9 +49,13 @@ class Binary(Grid):
     def holds(self, codes: Tensor) -> Tensor:
         return codes.abs() == 1
 
-    def fit(self, rows: Tensor) -> Scales:
+    def fit(self, rows: Tensor, importance: Tensor | None = None) -> Scales:
         """The best scale is the mean magnitude."""
-        return Scales(rows.abs().mean(-1, keepdim=True)) if self.scaled else super().fit(rows)
+        if not self.scaled:
+            return super().fit(rows)
+        if importance is None:
+            return Scales(rows.abs().mean(-1, keepdim=True))
+        return Scales((rows.abs() * importance).sum(-1, True) / importance.sum(-1, True).clamp_min(TINY))
 
 
 @dataclass(frozen=True)
@@ -97,12 +101,13 @@ class Ternary(Grid):
     def holds(self, codes: Tensor) -> Tensor:
         return (codes >= -1) & (codes <= 1)
 
-    def fit(self, rows: Tensor) -> Scales:
+    def fit(self, rows: Tensor, importance: Tensor | None = None) -> Scales:
         """Exact: the support is the k largest magnitudes, for the k that maximises (their sum)² / k."""
-        sums = rows.abs().sort(-1, descending=True).values.cumsum(-1)
-        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device, dtype=rows.dtype)
+        sizes, order = rows.abs().sort(-1, descending=True)
+        weights = torch.ones_like(sizes) if importance is None else importance.expand_as(rows).gather(-1, order)
+        sums, counts = sizes.mul_(weights).cumsum(-1), weights.cumsum(-1).clamp_min_(TINY)
         best = (sums / counts.sqrt()).argmax(-1, keepdim=True)
-        return Scales(sums.gather(-1, best) / (best + 1))
+        return Scales(sums.gather(-1, best) / counts.gather(-1, best))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from qadmm.grids import BlockGrid, Grid, Scales
 from qadmm.grids.scales import TINY
-from qadmm.weights.scale_formats import ScaleFormat, StoredParts, SumGroups
+from qadmm.weights.scale_formats import ScaleFormat, StoredParts
 from qadmm.weights.scale_numbers import FLOAT16_MAX, Multiples, nearest_float16, nearest_power_of_two
 
 
@@ -40,6 +40,10 @@ class Float16(ScaleFormat):
     def largest_value(self) -> float:
         return FLOAT16_MAX * (1 if self.grid.has_offsets else max(map(abs, self.grid.bounds)))
 
+    @property
+    def relaxed(self) -> ScaleFormat:
+        return Unrounded(self.grid)
+
     def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         old_scale, _, old_offset = (None, None, None) if current is None else current.parts
         scale = self._round_scale(scales.scale, old_scale)
@@ -49,15 +53,15 @@ class Float16(ScaleFormat):
         offset = scales.offset + (scales.scale - scale) * (self.grid.bounds[1] / 2)
         return Scales(scale, offset=self._round_offset(offset, old_offset))
 
-    def sums(self, values: Tensor, levels: Tensor, sum_groups: SumGroups, importance: Tensor | None = None) -> Tensor:
-        products = super().sums(values, levels, sum_groups, importance)
-        if not self.grid.has_offsets:
-            return products
-        if importance is None:
-            terms = levels, values, torch.ones_like(values)
-        else:
-            terms = levels * importance, values * importance, importance.expand_as(values)
-        return torch.cat([products, torch.stack([sum_groups(term) for term in terms])])
+    def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
+        free = grid.fit(groups, importance)
+        if free.offset is None or self.grid.scale_type != "two-level":
+            return free
+        # No offset can be positive there, so such a group's levels are stretched down to 0.
+        return Scales(free.scale + free.offset.clamp_min(0) / grid.bounds[1], offset=free.offset.clamp_max(0))
+
+    def _terms(self, values: Tensor, levels: Tensor) -> list[tuple[Tensor, ...]]:
+        return super()._terms(values, levels) + ([(levels,), (values,), ()] if self.grid.has_offsets else [])
 
     def refit(self, sums: Tensor, old: Scales) -> Scales:
         if old.offset is not None:
@@ -99,6 +103,17 @@ class Float16(ScaleFormat):
 
 
 @dataclass(frozen=True)
+class Unrounded(Float16):
+    """A block type's scales as any float32 numbers of the signs that it allows."""
+
+    def _round_scale(self, scale: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
+        return scale
+
+    def _round_offset(self, offset: Tensor, current: Tensor | None, importance: Tensor | float = 1.0) -> Tensor:
+        return offset.clamp_max(0) if self.grid.scale_type == "two-level" else offset
+
+
+@dataclass(frozen=True)
 class TwoLevel(Float16):
     """The K types: each group's scale is a small integer times a float16 number that its block of 256 inputs shares.
 
@@ -123,16 +138,14 @@ class TwoLevel(Float16):
         offset = None if scales.offset is None else -self.multiples.original(-scales.offset)
         return [scales, Scales(self.multiples.original(scales.scale), offset=offset)]
 
-    def fit(self, grid: Grid, groups: Tensor) -> Scales:
-        free = grid.fit(groups)
-        if free.offset is not None:  # no offset can be positive, so such a group's levels are stretched down to 0
-            free = Scales(free.scale + free.offset.clamp_min(0) / grid.bounds[1], offset=free.offset.clamp_max(0))
-        rounded = self.nearest(free)
+    def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
+        rounded = self.nearest(super().fit(grid, groups, importance))
         scales = self.multiples.neighbours(rounded.scale)
         if rounded.offset is None:
-            return grid.best_scales(groups, map(Scales, scales))
+            return grid.best_scales(groups, map(Scales, scales), importance)
         offsets = [-negated for negated in self.multiples.neighbours(-rounded.offset)]
-        return grid.best_scales(groups, (Scales(scale, None, offset) for scale, offset in product(scales, offsets)))
+        pairs = (Scales(scale, None, offset) for scale, offset in product(scales, offsets))
+        return grid.best_scales(groups, pairs, importance)
 
     def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
         parts: StoredParts = {}
@@ -173,9 +186,9 @@ class PowerOfTwo(ScaleFormat):
     def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         return Scales(nearest_power_of_two(scales.scale))
 
-    def fit(self, grid: Grid, groups: Tensor) -> Scales:
+    def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
         unclipped = groups.abs().amax(-1, keepdim=True) / grid.bounds[1]
-        return grid.best_scales(groups, (self.nearest(Scales(unclipped * ratio)) for ratio in (1, 2, 0.5)))
+        return grid.best_scales(groups, (self.nearest(Scales(unclipped * ratio)) for ratio in (1, 2, 0.5)), importance)
 
     def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
         return {"exponents": (torch.uint8, (channels, groups))}

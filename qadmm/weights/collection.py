@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Self
 
+from torch import Tensor
+
 from qadmm.errors import listed
 from qadmm.weights.quantized import QuantizedWeight
 from qadmm.weights.ranges import ActivationRange, describe_ranges
@@ -23,6 +25,8 @@ class ModelWeights(dict[str, QuantizedWeight]):
     """The number of entries in each of the model's parameters, quantized or not. A tied one counts once."""
     activations: Mapping[str, ActivationRange] = MappingProxyType({})
     """The range of each layer's input, by the layer's name. Names with a colon are tensors between convolutions."""
+    floats: Mapping[str, Tensor] = MappingProxyType({})
+    """The new values of the float tensors that calibration changed, such as biases, on the CPU."""
 
     @property
     def calibrated(self) -> tuple[str, ...]:

@@ -14,8 +14,8 @@ from qadmm.grids.scales import TINY
 from qadmm.weights.scheme import Scheme
 
 
-def first_scales(scheme: Scheme, matrix: Tensor) -> Scales:
-    """The scales with which a solver starts.
+def first_scales(scheme: Scheme, matrix: Tensor, importance: Tensor | None = None, relaxed: bool = False) -> Scales:
+    """The scales with which a solver starts. The arguments are those of `Scheme.fit`.
 
     An integer grid has one more level below zero than above. A negative scale gives that level to a group whose
     largest value is positive, which at 3 bits saves 14% of the squared error. A whole channel has large values of both
@@ -24,8 +24,8 @@ def first_scales(scheme: Scheme, matrix: Tensor) -> Scales:
     layout = scheme.layout
     if scheme.grid.mirrors_groups and layout.scale_shape[1] > 1:
         excess = torch.cat([part.amax(2) + part.amin(2) for part in layout.split(matrix)], 1)
-        return scheme.fit_with_signs(matrix, -excess)
-    return scheme.fit(matrix)
+        return scheme.fit_with_signs(matrix, -excess, importance)
+    return scheme.fit(matrix, importance, relaxed)
 
 
 def search_ratios(scales: Scales, ratios: Iterable[float], errors: Callable[[Scales], Tensor]) -> tuple[Scales, Tensor]:

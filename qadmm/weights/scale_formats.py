@@ -1,7 +1,7 @@
 """How scales are stored, which decides the values that they may take."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -36,6 +36,11 @@ class ScaleFormat:
         """The magnitude beyond which the range of the stored numbers would clip a weight."""
         return math.inf
 
+    @property
+    def relaxed(self) -> "ScaleFormat":
+        """This format without its rounding, where that is fine enough for a solver to leave until late."""
+        return self
+
     def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
         """The scales that this format can hold and that are nearest to the given ones.
 
@@ -47,21 +52,40 @@ class ScaleFormat:
         """Guesses at the stored scales from which these differ only by small errors."""
         return [scales]
 
-    def fit(self, grid: Grid, groups: Tensor) -> Scales:
+    def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
         """The best scales for [channels, groups, inputs] values. Each part is [channels, groups, 1]."""
-        return grid.fit(groups)
+        return grid.fit(groups, importance)
 
-    def sums(self, values: Tensor, levels: Tensor, sum_groups: SumGroups, importance: Tensor | None = None) -> Tensor:
+    def sums(
+        self,
+        values: Tensor,
+        levels: Tensor,
+        sum_groups: SumGroups,
+        importance: Tensor | None = None,
+        spare: Tensor | None = None,
+    ) -> Tensor:
         """What `refit` needs to know, as [terms, channels, groups]. Sums over parts of a group may be added up.
 
-        `levels` have their zero points subtracted. `importance` weighs each entry's squared error.
+        `levels` have their zero points subtracted. `importance` weighs each entry's squared error. `spare` is memory
+        of the values' shape to overwrite.
         """
-        weighted = levels if importance is None else levels * importance
-        return torch.stack([sum_groups(weighted * values), sum_groups(weighted * levels)])
+
+        def total(factors: Sequence[Tensor]) -> Tensor:
+            factors = factors if importance is None else (*factors, importance)
+            product = factors[0] if factors else values.new_ones(())
+            for factor in factors[1:]:
+                product = torch.mul(product, factor, out=spare)
+            return sum_groups(product.expand_as(values))
+
+        return torch.stack([total(factors) for factors in self._terms(values, levels)])
+
+    def _terms(self, values: Tensor, levels: Tensor) -> list[tuple[Tensor, ...]]:
+        """The factors in each of the `sums`."""
+        return [(levels, values), (levels, levels)]
 
     def refit(self, sums: Tensor, old: Scales) -> Scales:
-        """The scales that bring fixed levels nearest to the values. Where the sums decide nothing, `old` stays."""
-        return Scales(least_squares_scale(sums[0], sums[1], old.scale), old.zero)
+        """The format's scales that bring fixed levels nearest to the values, or `old` where the sums decide nothing."""
+        return self.nearest(Scales(least_squares_scale(sums[0], sums[1], old.scale), old.zero))
 
     def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
         """What `pack` returns for scales of this shape."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from qadmm.weights.block_scales import scale_format_of
 from qadmm.weights.layout import Layout
 from qadmm.weights.scale_formats import ScaleFormat, StoredParts, SumGroups
 
-_FIT_ELEMENTS = 1 << 18  # a scale search makes many passes, so on a CPU it takes rows in pieces that fit the cache
+_CPU_PIECE, _DEVICE_PIECE = 1 << 17, 1 << 24  # weights that stay in a CPU's cache, and that bound a device's memory
 
 
 @dataclass(frozen=True)
@@ -77,24 +78,30 @@ class Scheme:
                 f"{limit:.3g}. Keep it float, or give it an integer grid such as int8, whose scales are float32."
             )
 
-    def fit(self, matrix: Tensor) -> Scales:
-        """The [channels, groups] scales under which rounding changes the matrix least."""
-        self.check_range(matrix)
-        layout, scale_format = self.layout, self.scale_format
-        if layout.group_size == "tensor":
-            pieces = [[matrix.reshape(1, 1, -1)]]
-        else:
-            step = max(1, _FIT_ELEMENTS // layout.inputs) if matrix.is_cpu else len(matrix)
-            pieces = [layout.split(rows) for rows in matrix.split(step)]
-        rows = [Scales.join([scale_format.fit(self.grid, part) for part in piece], 1) for piece in pieces]
-        return scale_format.nearest(Scales.join(rows).map(lambda part: part.squeeze(2)))
+    def fit(self, matrix: Tensor, importance: Tensor | None = None, relaxed: bool = False) -> Scales:
+        """The [channels, groups] scales under which rounding changes the matrix least.
 
-    def fit_with_signs(self, matrix: Tensor, like: Tensor) -> Scales:
+        `importance` weighs each squared error, and has one row or as many as the matrix. `relaxed` scales are not yet
+        rounded to the numbers that the format can store.
+        """
+        self.check_range(matrix)
+        layout, scale_format = self.layout, self.scale_format.relaxed if relaxed else self.scale_format
+        if layout.group_size == "tensor":
+            weight = None if importance is None else importance.expand_as(matrix).reshape(1, 1, -1)
+            return scale_format.fit(self.grid, matrix.reshape(1, 1, -1), weight).map(lambda part: part[0])
+        pieces = []
+        for rows in self._pieces(matrix):
+            groups = layout.split(matrix[rows])
+            weights = [None] * len(groups) if importance is None else layout.split(_rows_of(importance, rows))
+            pieces.append(Scales.join(list(map(partial(scale_format.fit, self.grid), groups, weights)), 1))
+        return scale_format.nearest(Scales.join(pieces).map(lambda part: part.squeeze(2)))
+
+    def fit_with_signs(self, matrix: Tensor, like: Tensor, importance: Tensor | None = None) -> Scales:
         """`fit` among the scales that are negative where `like` is. A block grid or a zero point needs no such help."""
         if self.grid.group_size is not None or self.grid.has_zero_points:
-            return self.fit(matrix)
+            return self.fit(matrix, importance)
         signs = torch.where(like < 0, -1.0, 1.0)
-        return Scales(self.fit(matrix * self.layout.expand(Scales(signs)).scale).scale * signs)
+        return Scales(self.fit(matrix * self.layout.expand(Scales(signs)).scale, importance).scale * signs)
 
     def sums(
         self, values: Tensor, levels: Tensor, importance: Tensor | None = None, sum_groups: SumGroups | None = None
@@ -107,16 +114,31 @@ class Scheme:
 
     def refit(self, sums: Tensor, old: Scales) -> Scales:
         """The least-squares scales for fixed levels, from their `sums`. A grid without a scale keeps `old`."""
-        return self.scale_format.nearest(self.scale_format.refit(sums, old)) if self.grid.scaled else old
+        return self.scale_format.refit(sums, old) if self.grid.scaled else old
 
     def encode(self, matrix: Tensor, scales: Scales) -> Tensor:
         """The codes nearest to the matrix."""
-        return self.grid.encode(self.layout.expand(scales).to_levels(matrix))
+        codes = matrix.new_empty(matrix.shape, dtype=self.grid.code_dtype)
+        for rows in self._pieces(matrix):
+            own = self.layout.expand(scales.map(partial(_rows_of, rows=rows)))
+            codes[rows] = self.grid.encode(own.to_levels(matrix[rows]))
+        return codes
 
     def decode(self, codes: Tensor, scales: Scales) -> Tensor:
         """The float32 values of a matrix of codes."""
-        levels = self.grid.decode(codes, torch.float32)
-        return self.layout.expand(scales).to_values(levels, out=levels)
+        if codes.numel() <= _DEVICE_PIECE:
+            values = self.grid.decode(codes, torch.float32)
+        else:  # a lookup in a table takes further memory
+            values = codes.new_empty(codes.shape, dtype=torch.float32)
+            for rows in self._pieces(codes):
+                values[rows] = self.grid.decode(codes[rows], torch.float32)
+        for own, groups in self.layout.by_group(scales, values):
+            own.to_values(groups, out=groups)
+        return values
+
+    def _pieces(self, matrix: Tensor) -> list[slice]:
+        step = max(1, (_CPU_PIECE if matrix.is_cpu else _DEVICE_PIECE) // self.layout.inputs)
+        return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
     @property
     def stored_scales(self) -> StoredParts:
@@ -156,6 +178,11 @@ class Scheme:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Scheme":
         return cls(grid_from_json(fields["grid"]), Layout.from_json(fields))
+
+
+def _rows_of(values: Tensor, rows: slice) -> Tensor:
+    """A single row holds for all."""
+    return values if len(values) == 1 else values[rows]
 
 
 def grouped_for(grid: Grid, layout: Layout) -> Layout:

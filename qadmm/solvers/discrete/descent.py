@@ -47,16 +47,23 @@ def descend_coupled(
     """
     coupling = rows.to(levels.dtype)
     curvature = coupling.diagonal().unsqueeze(1) * columns.diagonal() * steps.square()
+    reach = curvature.clamp_min(torch.finfo(levels.dtype).tiny).reciprocal_()
+    slope, best, changes = (torch.empty_like(levels) for _ in range(3))
     for _ in range(moves):
-        slope = gradient * steps
-        best = _best_levels(grid, levels, slope, curvature, concave=False)
-        changes = best - levels
+        torch.mul(gradient, steps, out=slope)
+        grid.project_(torch.addcmul(levels, slope, reach, value=-1, out=best))
+        torch.sub(best, levels, out=changes)
         gain, column = slope.addcmul_(curvature, changes, value=0.5).mul_(changes).min(1, keepdim=True)
         change = changes.gather(1, column) * steps.gather(1, column)
-        pulls = columns[column[:, 0]].mul_(change)
-        is_made = _compatible(gain, pulls[:, column[:, 0]].mul_(coupling).mul_(change.T))
+        pulls = torch.index_select(columns, 0, column[:, 0], out=slope).mul_(change)
+        is_made = _compatible(gain, pulls.gather(1, column.T.expand(len(column), -1)).mul_(coupling).mul_(change.T))
         levels.scatter_(1, column, best.gather(1, column).where(is_made, levels.gather(1, column)))
-        gradient += rows @ pulls.mul_(is_made).to(rows.dtype)
+        if levels.is_cpu:  # only there does it pay to wait for the number of moves
+            if not len(made := is_made.nonzero()[:, 0]):
+                break
+            gradient += rows[made].T @ pulls[made].to(rows.dtype)
+        else:
+            gradient += rows @ pulls.mul_(is_made).to(rows.dtype)
 
 
 def _compatible(gain: Tensor, interactions: Tensor) -> Tensor:
