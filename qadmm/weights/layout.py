@@ -91,11 +91,11 @@ class Layout:
         full = matrix[:, :whole].unflatten(1, (-1, self.group))
         return [full] if whole == self.inputs else [full, matrix[:, whole:].unsqueeze(1)]
 
-    def by_group(self, scales: Scales, *matrices: Tensor) -> Iterator[tuple[Scales, *tuple[Tensor, ...]]]:
+    def by_group(self, scales: Scales, *matrices: Tensor) -> Iterator[tuple[Scales, list[Tensor]]]:
         """For each part of `split`, its scales in a shape that broadcasts against it, and that part of each matrix."""
         spans = slice(0, self.inputs // self.group), slice(-1, None)
         for span, *parts in zip(spans, *map(self.split, matrices), strict=False):
-            yield scales.map(lambda part, span=span: part[:, span, None]), *parts
+            yield scales.map(lambda part, span=span: part[:, span, None]), parts
 
     def sum_groups(self, matrix: Tensor) -> Tensor:
         """Sum the entries that share a scale."""

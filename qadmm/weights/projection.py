@@ -20,7 +20,7 @@ class Projector:
 
     def round(self, values: Tensor) -> None:
         """Take the levels that are nearest to the values."""
-        for scales, given, levels in self.scheme.layout.by_group(self.scales, values, self.levels):
+        for scales, (given, levels) in self.scheme.layout.by_group(self.scales, values, self.levels):
             scales.to_levels(given, out=levels)
         self.scheme.grid.project_weighted_(self.levels, self._importance)
 
@@ -41,11 +41,11 @@ class Projector:
         if self.scales.zero is None:
             return self.levels
         centred = torch.empty_like(self.levels)
-        for scales, levels, out in self.scheme.layout.by_group(self.scales, self.levels, centred):
+        for scales, (levels, out) in self.scheme.layout.by_group(self.scales, self.levels, centred):
             torch.sub(levels, scales.zero, out=out)  # type: ignore[arg-type]
         return centred
 
     def values(self, out: Tensor) -> Tensor:
-        for scales, levels, values in self.scheme.layout.by_group(self.scales, self.levels, out):
+        for scales, (levels, values) in self.scheme.layout.by_group(self.scales, self.levels, out):
             scales.to_values(levels, out=values)
         return out

@@ -132,7 +132,7 @@ class Scheme:
             values = codes.new_empty(codes.shape, dtype=torch.float32)
             for rows in self._pieces(codes):
                 values[rows] = self.grid.decode(codes[rows], torch.float32)
-        for own, groups in self.layout.by_group(scales, values):
+        for own, (groups,) in self.layout.by_group(scales, values):
             own.to_values(groups, out=groups)
         return values
 
