@@ -124,7 +124,8 @@ class _Loader(HfQuantizer):
 
     @property
     def is_trainable(self) -> bool:
-        return False
+        """With adapters. Trainer itself refuses a quantized model that has none."""
+        return True
 
     @property
     def is_compileable(self) -> bool:

@@ -6,9 +6,10 @@ import accelerate
 import pytest
 import safetensors.torch
 import torch
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
 import qadmm
+from benchmarks.architectures.tiny import tiny_model
 from qadmm.formats.model_folder import writing
 from tests.pretrained import TOKENS, language_model, logits, rounded
 
@@ -186,3 +187,44 @@ def test_it_refuses_the_wrong_model_and_spares_the_float_one(tmp_path):
         qadmm.export_compressed_tensors(language_model(), weights, tmp_path / "out")
     with pytest.raises(qadmm.QadmmError, match="Sequential is not one"):
         qadmm.export_compressed_tensors(torch.nn.Sequential(model), weights, tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("family", "grid", "activations", "message"),
+    [
+        ("llama", {"*_proj": "int4", "*.k_proj": "int8"}, None, r"q_proj.* as one layer"),
+        ("llama", {"*.up_proj": "int4"}, None, r"gate_proj.* as one layer"),
+        ("opt", {"*.fc1": "int4", "lm_head": "int4"}, None, "lm_head.weight only in float"),
+        ("llama", {"*_proj": "int4-pos"}, "int8-dynamic", "int8-dynamic-symmetric"),
+        ("llama", {"*_proj": "int4"}, "int8-dynamic", "int4-pos"),
+    ],
+)
+def test_it_names_what_vllm_will_not_run(family, grid, activations, message, tmp_path):
+    model = tiny_model(family, tie_word_embeddings=False, num_hidden_layers=1)
+    weights = qadmm.calibrate(model, [TOKENS], grid, group_size=32, activations=activations, quick=True, progress=False)
+    with pytest.warns(UserWarning, match=f"vLLM will not run it: .*{message}"):
+        qadmm.export_compressed_tensors(model, weights, tmp_path)
+
+
+def test_experts_that_are_stored_stacked_are_split_where_transformers_reads_that(tmp_path):
+    model = language_model("qwen3_moe")
+    model.save_pretrained(tmp_path / "source", save_original_format=False)
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "source")
+    stored = reopened(model, rounded(model, {"*_proj": "int4"}, 32), tmp_path / "out")
+    assert "model.layers.0.mlp.experts.2.up_proj.weight_packed" in stored
+    model = tiny_model("gpt_oss", num_hidden_layers=1, layer_types=["full_attention"])
+    with pytest.raises(qadmm.QadmmError, match=r"experts\.gate_up_proj.*own format"):
+        qadmm.export_compressed_tensors(model, rounded(model, {"*_proj": "int4"}, 32), tmp_path / "refused")
+
+
+def test_experts_may_stay_float(tmp_path):
+    model = language_model("mixtral")
+    with pytest.warns(UserWarning, match="vLLM will not run it: .*experts.* another layout"):
+        reopened(model, rounded(model, {"*_attn.*_proj": "int4"}, 32), tmp_path)
+
+
+def test_an_encoder_decoder_generates_at_once(tmp_path):
+    model = tiny_model("bart", "encoder-decoder")
+    qadmm.export_compressed_tensors(model, rounded(model, {"*layers.*": "int8"}), tmp_path)
+    opened = AutoModelForSeq2SeqLM.from_pretrained(tmp_path)
+    assert torch.equal(*(one.generate(TOKENS, max_new_tokens=3) for one in (opened, model)))

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qadmm.activations import ranges_of
 from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, require, warn_user
+from qadmm.errors import QadmmError, listed, require, warn_user
 from qadmm.files import PathLike
 from qadmm.formats.compressed_tensors import vllm
 from qadmm.formats.compressed_tensors.config import quantization_config
@@ -32,6 +33,8 @@ from qadmm.formats.model_folder import (
 from qadmm.formats.model_folder.writing import shards_bytes, write_shards
 from qadmm.model import check_finite, named_tensors
 from qadmm.weights import QuantizedWeight, Scheme, check_on_grid
+
+_SLACK = 32  # bytes, for a key that only the written config has
 
 
 def export_compressed_tensors(
@@ -98,15 +101,15 @@ def export_compressed_tensors(
 
     with atomic_folder(folder) as partial:
         write_shards(tensors(), partial)
-        exporter.write_config(forms, partial)
         write_modules(model, partial)
         carry_side_files(whole, partial, Path(folder))
+        exporter.write_config(forms, partial)
 
 
 class Exporter:
     """One model on its way into the format. All but the writing works on the meta device too."""
 
-    def __init__(self, model: nn.Module, dtype: torch.dtype | None = None) -> None:
+    def __init__(self, model: Any, dtype: torch.dtype | None = None) -> None:
         self._model, self._carrier = model, Carrier(model, dtype)
         self.layers = Layers(self._carrier)
 
@@ -119,6 +122,7 @@ class Exporter:
             scheme = schemes[name]
             ends = scheme.code_range(weights[name].codes) if weights else scheme.grid.code_range or (0, 0)
             forms[name] = integer_format(name, scheme, ends)
+        self.layers.check_converted(forms)
         return align_experts(self._model, forms)
 
     def best_left_float(self) -> dict[str, str]:
@@ -133,7 +137,10 @@ class Exporter:
         return next((found for found in choices if 2 * layers.in_blocks(found) < layers.in_blocks(names)), {})
 
     def warn_of_vllm(self, forms: Mapping[str, Form], mirrored: list[str]) -> None:
-        if found := list(vllm.obstacles(self._model, forms, mirrored)):
+        found = list(vllm.obstacles(self._model, forms, mirrored))
+        if moved := [name for name in self.layers.converted if name not in forms or name.endswith(".weight")]:
+            found.append(f"{listed(moved, 2)} must be stored in another layout than the checkpoint's")
+        if found:
             warn_user(f"transformers will open this folder, but vLLM will not run it: {'; '.join(found)}.")
 
     def float_tensors(
@@ -151,11 +158,22 @@ class Exporter:
             own = quantized.get(id(state[name]))
             return own.dequantize(state[name].dtype) if own else value_of(self._model, name)
 
-        yield from carrier.floats([name for name in names if name not in packed], value)
+        names, converted = [name for name in names if name not in packed], set(self.layers.converted)
+        yield from carrier.floats([name for name in names if name not in converted], value)
+        yield from ((name, carrier.kept(name, value(name))) for name in names if name in converted)
         yield from carrier.unused_tensors(empty=weights is None)
 
     def write_config(self, forms: Mapping[str, Form], folder: Path) -> None:
+        """transformers unpacks at the first call of the whole model, or on loading if all layers have one format.
+
+        sentence-transformers, and `generate` with an encoder, never make that call.
+        """
         settings = quantization_config(self._carrier, self.layers, forms)
+        if self._model.config.is_encoder_decoder or (folder / "modules.json").exists():
+            if len(set(forms.values())) == 1 and not any(form.activations for form in forms.values()):
+                settings["dequantize"] = True
+            else:
+                warn_user("After transformers has opened this folder, call the whole model once, to unpack its layers.")
         write_config(self._model, folder, {"quantization_config": settings}, self._carrier.dtype)
 
     def folder_bytes(self, schemes: Mapping[str, Scheme]) -> int:
@@ -167,10 +185,10 @@ class Exporter:
             for layer, rows in (self.layers.rows(name) or {}).items():
                 empty = form.empty_tensors(len(rows), schemes[name].layout.inputs)
                 tensors += [(f"{layer}.{key}", value) for key, value in empty.items()]
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
             self.write_config(forms, Path(scratch))
             files = [*Path(scratch).iterdir(), *side_files(self._model).values()]
-            return shards_bytes(tensors) + sum(file.stat().st_size for file in files)
+            return shards_bytes(tensors) + _SLACK + sum(file.stat().st_size for file in files)
 
 
 def _own_codes(model: nn.Module, given: Container[str]) -> dict[str, QuantizedWeight]:

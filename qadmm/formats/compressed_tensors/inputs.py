@@ -34,7 +34,7 @@ def input_arguments(grid: ActivationGrid) -> dict[str, Any]:
     strategy = "token" if grid.is_dynamic else "tensor"
     return {
         "num_bits": _BITS,
-        "symmetric": grid.name.endswith("-symmetric"),
+        "symmetric": grid.is_symmetric,
         "strategy": strategy,
         "dynamic": grid.is_dynamic,
     }

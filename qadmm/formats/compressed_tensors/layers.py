@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.formats.model_folder import Carrier
+from qadmm.model import named_tensors
 
 Rows = dict[str, Tensor]
 """For each layer that a parameter becomes in a checkpoint, which of its rows that layer gets."""
@@ -61,6 +62,22 @@ class Layers:
         return sum(parameter.numel() for parameter in parameters if id(parameter) not in self._tables)
 
     @cached_property
+    def converted(self) -> list[str]:
+        """The weights that transformers makes from others on loading.
+
+        In this format it converts only packed experts, so the others are stored as the model has them.
+        """
+        return list(filter(self._carrier.names.is_converted_weight, named_tensors(self._model)))
+
+    def check_converted(self, packed: Container[str]) -> None:
+        names = self._carrier.names
+        if twice := [name for name in self.converted if name not in packed and names.target(name) != (name, False)]:
+            raise QadmmError(
+                f"transformers rearranges {listed(twice, 3)} on loading, which it cannot do in compressed-tensors. "
+                "Use qadmm's own format for this model."
+            )
+
+    @cached_property
     def _tables(self) -> set[int]:
         return {id(module.weight) for module in self._model.modules() if isinstance(module, nn.Embedding)}
 
@@ -77,10 +94,9 @@ class Layers:
         module, names = self._model.get_submodule(parent), self._carrier.names
         if attribute != "weight" or not isinstance(module, nn.Linear) or name in self._never:
             return None
-        if names.is_converted(name):
-            return None
         packed = f"{name}_packed"
-        for layer in (names.key_of(name).removesuffix(".weight"), parent):  # a rule may rename only "weight"
+        stored = [] if name in self.converted else [names.key_of(name).removesuffix(".weight")]
+        for layer in (*stored, parent):  # a rule may rename "weight", and not what takes its place
             if names.target(f"{layer}.weight_packed", packed) == (packed, False):
                 return {layer: torch.arange(len(module.weight), device="cpu")}
         return None

@@ -64,7 +64,7 @@ def obstacles(model: Any, forms: Mapping[str, Form], mirrored: Collection[str] =
     if packed := [name for name in float_layers(model) if name in forms]:
         yield f"it takes {listed(packed, 3)} only in float, so give None as the grid there"
     rounding = {name: form for name, form in forms.items() if form.activations and not form.is_w8a8}
-    if odd := [name for name, form in rounding.items() if not form.fields()["input_activations"]["symmetric"]]:
+    if odd := [name for name, form in rounding.items() if form.activations and not form.activations.is_symmetric]:
         yield (
             f"with weights other than int8 by channel, as in {odd[0]}, it takes only activations="
             "'int8-dynamic-symmetric'"

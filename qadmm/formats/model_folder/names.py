@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -33,11 +34,12 @@ class CheckpointNames:
 
     def target(self, key: str, *others: str) -> tuple[str, bool]:
         """The name under which `key` is loaded, if the model also had `others`, and whether it converts it."""
-        return self._target(key, self._own | dict.fromkeys(others, True))
+        return self._target(key, self._own | dict.fromkeys(others, True) if others else self._own)
 
-    def is_converted(self, name: str) -> bool:
-        """Whether one of the model's tensors is made by splitting, joining or rearranging stored ones."""
-        return name not in self.keys and any(self.target(key)[1] for key in self._stored_keys(name))
+    def is_converted_weight(self, name: str) -> bool:
+        """Whether one of the model's tensors is made by splitting, joining or rearranging stored layers' weights."""
+        keys = [] if name in self.keys else self._stored_keys(name)
+        return any(key.endswith(".weight") and self.target(key)[1] for key in keys)
 
     def key_of(self, name: str) -> str:
         """The stored name of a tensor that is not converted."""
@@ -58,10 +60,14 @@ class CheckpointNames:
     def _stored_keys(self, name: str) -> list[str]:
         if found := [key for key, target in self.loaded.items() if target == name]:
             return found
+        return [self._loading.rename_source_key(name, *self._reversed, reverse=True)[0].replace("*", "0")]
+
+    @cached_property
+    def _reversed(self) -> list[list[Any]]:
+        """The renamings and the converters that lead back to the checkpoint."""
         conversions = [one.reverse_transform() for one in reversed(self._conversions())]
-        renamings = [one for one in conversions if isinstance(one, self._loading.WeightRenaming)]
-        converters = [one for one in conversions if isinstance(one, self._loading.WeightConverter)]
-        return [self._loading.rename_source_key(name, renamings, converters, reverse=True)[0].replace("*", "0")]
+        kinds = self._loading.WeightRenaming, self._loading.WeightConverter
+        return [[one for one in conversions if isinstance(one, kind)] for kind in kinds]
 
     def _conversions(self) -> list[Any]:
         """Those that lead from the checkpoint to the model."""

@@ -1,28 +1,34 @@
 """The formats of `qadmm quantize`: what each can hold, its default grids, and how it is written and opened again."""
 
+import re
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import torch
 
-from qadmm.errors import QadmmError, require
+from qadmm.errors import QadmmError, listed, require
 from qadmm.formats import compressed_tensors, gguf
 from qadmm.formats.compressed_tensors import vllm
-from qadmm.formats.model_folder import packed, side_files
+from qadmm.formats.model_folder import Carrier, packed, side_files, skeleton
+from qadmm.formats.model_folder.configs import stored_config
 from qadmm.grids import Grid
 from qadmm.integrations.pretrained import save_packed
 from qadmm.model import Target
-from qadmm.recipes.language import models, reopening
+from qadmm.recipes.language import gguf_input, reopening
 from qadmm.recipes.language.reopening import Opened
 from qadmm.recipes.language.source import Source
+from qadmm.recipes.terminal import warn
 from qadmm.weights import QuantizedWeight, Scheme
 
 _Weights = Mapping[str, QuantizedWeight]
 _Batch = Mapping[str, Any]
+_CONTEXT = 512
+_OLD_BUFFER = re.compile(r"(inv_freq|position_ids|\.attn\.bias|masked_bias)$")
 
 
 class Destination(ABC):
@@ -52,6 +58,7 @@ class Destination(ABC):
 
     def prepare(self, model: Any) -> None:
         """Look at the float model, before anything else that takes a model, and name what the result will lack."""
+        self._check_input(model)
         side_files(model)
 
     def check_grid(self, grid: Grid) -> None:  # noqa: B027
@@ -94,6 +101,14 @@ class Destination(ABC):
         """The grids among which `--bits` chooses for stacked experts."""
         return self.candidates
 
+    def _check_input(self, model: Any) -> None:
+        if self.source.is_gguf:
+            gguf_input.check_same_model(model, self.source.path)
+
+    @abstractmethod
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        """The size of the result, or a little more."""
+
     @abstractmethod
     def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
         """`model` holds the values of `weights`, and may be offloaded. `example` is a batch that it takes."""
@@ -112,7 +127,6 @@ class _Folder(Destination):
     def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int: ...
 
     def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
-        """The size of the result, or a little more. The model may be empty."""
         tokenizer = 0
         if self.source.is_gguf:
             with tempfile.TemporaryDirectory() as scratch:
@@ -129,7 +143,8 @@ class _Folder(Destination):
 class _Gguf(Destination):
     result = "model.gguf"
     default_grid = "q4_k"  # as are llama.cpp's most used files
-    candidates = ("q1_0", "q2_0", "q2_k", "q3_k", "iq4_nl", "q4_k", "q5_0", "q5_k", "q6_k", "q8_0")
+    candidates = ("q1_0", "q2_k", "q3_k", "iq4_nl", "q4_k", "q5_0", "q5_k", "q6_k", "q8_0")  # q2_0 is slow on x86
+    template: gguf.Template
 
     @property
     def dtype(self) -> torch.dtype:
@@ -139,26 +154,74 @@ class _Gguf(Destination):
     def _tokenizer(self) -> Any:
         return self.source.path if self.source.is_gguf else self.source.tokenizer
 
+    @property
+    def _file(self) -> Path | None:
+        """A GGUF input is its own template."""
+        return self._template_file or (self.source.path if self.source.is_gguf else None)
+
     def check_source(self) -> None:
-        gguf.check_model(self.source.config, self._tokenizer)
+        if self.source.task != "causal-lm":
+            raise QadmmError(
+                f"qadmm quantize writes GGUF for causal language models, and {self.source.path} holds a "
+                f"{self.source.model_class.__name__}. Give --format onnx or --format qadmm."
+            )
+        gguf.check_model(self.source.config, self._tokenizer, self._file)
+
+    def prepare(self, model: Any) -> None:
+        self._check_input(model)
+        self.template = gguf.template_for(model, self._tokenizer, self._file, dtype=self.dtype)
+        self._like = skeleton(type(model), stored_config(model, None), model.dtype)
+        if self._file is None:
+            _name_unused(model, "A GGUF file without a --template")
 
     def check_grid(self, grid: Grid) -> None:
         gguf.check_grid(grid)
 
+    def stays_float(self, model: Any) -> dict[str, str]:
+        return dict.fromkeys(self._prepared(model).left_out, "GGUF cannot carry it")
+
+    def fused(self, model: Any) -> list[list[str]]:
+        return list(map(list, self._prepared(model).together))
+
+    def takes(self, name: str, grid: Grid) -> bool:
+        return self.template.takes(name, grid)
+
     def check_targets(self, model: Any, targets: Sequence[Target]) -> None:
-        if not self.source.is_gguf:  # one that came from GGUF has no tensor that GGUF has no place for
-            gguf.check_model(model, self._tokenizer)
+        self._prepared(model)
+
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        return self._prepared(model).size({target.name: target.grid for target in targets})
 
     def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
-        gguf.export_gguf(model, weights, self._tokenizer, path)
+        gguf.export_gguf(model, weights, self._tokenizer, path, template=self.template)
 
     @contextmanager
     def reopen(
         self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
     ) -> Iterator[Opened]:
-        source = Source.open(path)
-        model = models.load_model(source, models.empty_model(source, dtype), device, None)
-        yield Opened("transformers", False, model, model, device, dtype)
+        """llama.cpp needs to know the longest sequence, so it is started anew for one that is longer than usual."""
+        with ExitStack() as stack:
+            options = {"template": self.template, "device": device, "by_layer": offload_folder is not None}
+
+            def start(context: int) -> Any:
+                stack.close()
+                return stack.enter_context(gguf.reopened(path, self._like, context=context, **options))
+
+            engine, longest = start(_CONTEXT), _CONTEXT
+
+            def run(input_ids: torch.Tensor, **_: Any) -> Any:
+                nonlocal engine, longest
+                if input_ids.shape[1] > longest:
+                    longest = input_ids.shape[1]
+                    engine = start(longest)
+                return SimpleNamespace(logits=engine(input_ids))
+
+            yield Opened(engine.name, engine.name == "llama.cpp" or dtype != torch.float32, run)
+
+    def _prepared(self, model: Any) -> gguf.Template:
+        if not hasattr(self, "template"):
+            self.prepare(model)
+        return self.template
 
 
 class _CompressedTensors(_Folder):
@@ -223,6 +286,12 @@ class _Packed(_Folder):
 
     def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int:
         return packed.folder_bytes(model, schemes, self.dtype)
+
+
+def _name_unused(model: Any, result: str) -> None:
+    """Those that are mere buffers of older versions of transformers are not missed."""
+    if unused := [name for name in Carrier(model).unused if not _OLD_BUFFER.search(name)]:
+        warn(f"{result} cannot carry {listed(unused, 3)}, which transformers does not load.")
 
 
 DESTINATIONS: dict[str, type[Destination]] = {"gguf": _Gguf, "compressed-tensors": _CompressedTensors, "qadmm": _Packed}

@@ -59,11 +59,10 @@ def compressed(source: Source, path: Path, device: torch.device, dtype: torch.dt
     empty = models.empty_model(source, dtype) if away else None
     with explained("transformers cannot unpack the result"), redirect_stderr(io.StringIO()):  # its progress bars
         model = _load(source, path, dtype, models.placement(empty, device, away))
-        compressor = model.hf_quantizer.compressor
-        if away is None:
-            compressor.decompress_model(model)
-        else:
-            compressor.remove_decompression_hook(model)
+        if _packed_layers(model) and away is None:
+            model.hf_quantizer.compressor.decompress_model(model)
+        elif _packed_layers(model):
+            model.hf_quantizer.compressor.remove_decompression_hook(model)
             _unpack_by_block(model)
     return Opened("transformers", dtype != torch.float32, model, model, device, dtype)
 

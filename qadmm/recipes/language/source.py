@@ -14,7 +14,9 @@ import torch
 import transformers
 
 from qadmm.errors import QadmmError, listed
+from qadmm.formats import gguf
 from qadmm.formats.model_folder.origin import WEIGHT_FILES, Origin
+from qadmm.recipes.language import gguf_input
 from qadmm.recipes.language.kinds import Task, identify
 from qadmm.recipes.weight_files import read_json
 
@@ -51,6 +53,8 @@ class Source:
         files = _weight_files(origin) if origin else [_checked_gguf(path)]
         with explained(f"Cannot read the configuration of {path}"):
             config = transformers.AutoConfig.from_pretrained(**_arguments(path))
+            if origin is None:
+                gguf_input.complete(config, path)
             task, kind = identify(config, pools=_pools(path), has_head=_has_head(config, origin), subject=str(path))
         if kind.config_class is type(config.get_text_config()):
             config = config.get_text_config()
@@ -251,6 +255,7 @@ def _checked_gguf(path: Path) -> Path:
             raise QadmmError(f"{path} is neither a transformers folder nor a GGUF file.")
     if re.search(r"-\d{5}-of-(?!00001)\d{5}$", path.stem):
         raise QadmmError(f"{path} is one shard of a GGUF model. Join them first, with llama-gguf-split --merge.")
+    gguf.check_file(path)
     return path
 
 
