@@ -108,17 +108,19 @@ def contents(
     template: PathLike | Template | None = None,
 ) -> Contents:
     """All that the file will hold. No tensor's bytes are made yet."""
-    parameters = Parameters(model, weights if isinstance(weights, Mapping) else ())
+    parameters = Parameters(model)
     if ranges := ranges_of(model, weights):
         raise QadmmError(
             f"GGUF cannot hold the activation ranges of {listed(ranges, 2)}. Quantize without `activations`: llama.cpp "
             "rounds them to 8 bits by itself. To keep the ranges, use compressed-tensors or qadmm's own format."
         )
-    filling = Filling(parameters, weights)
+    filling = Filling(model, weights)
     if not isinstance(template, Template):
         path = template or _own_file(parameters, tokenizer)
         template = _adopted_late(path, parameters, weights, filling) if path else _converted(parameters, tokenizer)
         _name_what_is_left_out(template)
+    if filling.output and filling.output != parameters.output:  # offloading hid the tie, so it was quantized on its own
+        template = template.untied(filling.output)
     return filling.contents(template)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.formats.gguf.blocks import block_bytes
@@ -19,9 +19,10 @@ from qadmm.weights import QuantizedWeight, check_on_grid
 class Filling:
     """No tensor's bytes are made before the file asks for them."""
 
-    def __init__(self, parameters: Parameters, weights: Mapping[str, QuantizedWeight]) -> None:
+    def __init__(self, model: nn.Module, weights: Mapping[str, QuantizedWeight]) -> None:
+        self._parameters = parameters = Parameters(model, weights if isinstance(weights, Mapping) else ())
         check_on_grid({name: one.tensor for name, one in parameters.everything.items()}, weights)
-        self._parameters = parameters
+        self.output = parameters.output
         self._weights: dict[str, Callable[[], QuantizedWeight]] = {}
         self.grids: dict[str, str] = {}
         """Of the text model's quantized parameters."""

@@ -53,7 +53,7 @@ class LayerMatcher:
 
     def __init__(self, parameters: Parameters, names: Mapping[str, set[str]], transforms: Sequence[Transform]) -> None:
         self._parameters, self._names = parameters, names
-        self._transforms = [UNCHANGED, PLUS_ONE, DECAY, *transforms]
+        self._transforms = [UNCHANGED, PLUS_ONE, *transforms]
         self._found: dict[str, Match] = {}
 
     def match(self, entries: Sequence[Entry]) -> dict[str, Match]:
@@ -133,7 +133,7 @@ class LayerMatcher:
             is_new = not any(order is not None and order.equal(rows) for order in orders)
             if is_beside and len(rows) == parameter.matrix_shape[0] and is_new:
                 orders.append(rows)
-        for transform in [DECAY] if is_matrix(parameter) else self._transforms:
+        for transform in self._transforms * (not is_matrix(parameter)) + [DECAY] * ("log" in parameter.attribute):
             yield from (Placement((parameter.name,), rows, transform=transform) for rows in orders)
 
     def _row_orders(self) -> Iterator[tuple[str, Tensor]]:

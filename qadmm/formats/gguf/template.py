@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,14 @@ class Template:
         """The exact bytes of the file if these parameters are on these grids, and the others are float."""
         names = {name: as_grid(grid).name for name, grid in grids.items() if grid is not None}
         return file_size(self.contents(lambda slot: (slot.type_for(names), Tensor)))
+
+    def untied(self, output: str) -> "Template":
+        """With an output layer that is this parameter, and no longer the embedding."""
+        slots = {slot.name: slot for slot in self.slots}
+        tied = slots.get("output.weight", slots["token_embd.weight"])
+        placement = replace(tied.placements[0], sources=(output,))
+        slots["output.weight"] = replace(tied, name="output.weight", placements=(placement,))
+        return replace(self, slots=list(slots.values()))
 
     def contents(self, fill: Callable[[Slot], tuple[str, Callable[[], Tensor]]]) -> Contents:
         """`fill` gives each tensor's type, and a function that makes its bytes."""

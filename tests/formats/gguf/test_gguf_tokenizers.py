@@ -1,5 +1,6 @@
 import copy
 import unicodedata
+import warnings
 
 import pytest
 import transformers
@@ -142,3 +143,14 @@ def test_small_differences_are_announced():
     tokenizer.backend_tokenizer.model.ignore_merges = True
     with pytest.warns(UserWarning, match="1 words unlike the tokenizer: ab"):
         check_model(transformers.LlamaConfig(), tokenizer)
+
+
+@needs_llama_cpp
+@pytest.mark.parametrize("count", [3, 5])
+def test_more_than_three_tokens_end_an_answer(count, opened):
+    tokenizer, model = copy.deepcopy(tiny.tokenizer("qwen")), tiny.model(layers=1)
+    tokenizer.add_tokens(texts := [f"<|stop{index}|>" for index in range(count)], special_tokens=True)
+    model.generation_config.eos_token_id = stops = tokenizer.convert_tokens_to_ids(texts)
+    with warnings.catch_warnings(record=True, action="always") as caught, opened(tokenizer, model) as engine:
+        assert set(filter(engine.ends_generation, range(tiny.VOCABULARY))) == {tokenizer.eos_token_id, *stops}
+    assert any("other than llama.cpp may go on after <|stop3|>" in str(one.message) for one in caught) == (count > 3)
