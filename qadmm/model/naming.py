@@ -35,6 +35,8 @@ def unwrapped(model: nn.Module) -> nn.Module:
 
 
 def _is_wrapped(module: nn.Module, child: str) -> bool:
+    if child == vars(module).get("_qadmm_wraps"):  # a PEFT wrapper whose adapters are merged and gone
+        return True
     return child in _WRAPPER_CHILDREN or (child == "module" and isinstance(module, _PARALLEL))
 
 
