@@ -11,10 +11,12 @@ from typing import Any
 
 import onnxscript.optimizer
 import torch
+from onnxscript import ir
 from torch import Tensor
 
 from qadmm.errors import QadmmError
 from qadmm.formats.onnx import legacy
+from qadmm.formats.onnx.attention import attention
 from qadmm.formats.onnx.signature import Axes, Call, Exported, fixed_axis
 
 OPSET = 21  # the first with 4-bit integers and blocked DequantizeLinear
@@ -36,6 +38,7 @@ def export(call: Call) -> Exported:
             raise
         except Exception as second:
             raise _failure(error, second) from None
+    _restore_input_names(program.model.graph, call)
     program.rename_axes(_axis_names(program, call.axes))
     raw = {value: getattr(value.const_value, "raw", None) for value in program.model.graph.initializers.values()}
     sources = {value: tensor for value, tensor in raw.items() if isinstance(tensor, Tensor)}
@@ -75,10 +78,22 @@ def _export_program(call: Call) -> torch.onnx.ONNXProgram:
         opset_version=OPSET,
         input_names=list(call.inputs),
         output_names=call.output_names,
+        custom_translation_table={torch.ops.aten.scaled_dot_product_attention.default: attention},
         dynamic_shapes=(tuple(dict.fromkeys(own, torch.export.Dim.AUTO) for own in call.axes),),
     )
     assert program is not None
     return program
+
+
+def _restore_input_names(graph: ir.Graph, call: Call) -> None:
+    """An input that the model returns is one value with that output, and torch gives it the output's name."""
+    for position, (output, name) in enumerate(zip(list(graph.outputs), call.output_names, strict=True)):
+        if output.is_graph_input():
+            graph.append(copy := ir.node("Identity", [output]))
+            graph.outputs[position] = result = copy.outputs[0]
+            result.name, result.type, result.shape = name, output.type, output.shape
+    for value, name in zip(graph.inputs, call.inputs, strict=True):
+        value.name = name
 
 
 def _axis_names(program: torch.onnx.ONNXProgram, axes: list[Axes]) -> dict[Any, str]:

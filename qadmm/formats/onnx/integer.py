@@ -13,10 +13,10 @@ from qadmm.formats.onnx.builder import Builder
 from qadmm.formats.onnx.editing import constant, operand, replace, sole_user
 from qadmm.formats.onnx.folding import SAFE_WEIGHT, Folded, Levels, fold
 from qadmm.formats.onnx.initializers import StoredWeight
-from qadmm.formats.onnx.pairs import FLOAT, UINT8, Pair
+from qadmm.formats.onnx.pairs import FLOAT, INT8, UINT8, Pair
 from qadmm.weights import QuantizedWeight
 
-INT8, INT32 = ir.DataType.INT8, ir.DataType.INT32
+INT32 = ir.DataType.INT32
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from onnxscript import ir
 from qadmm.formats.onnx.builder import Builder
 from qadmm.formats.onnx.editing import constant, operand
 
-FLOAT, UINT8 = ir.DataType.FLOAT, ir.DataType.UINT8
+FLOAT, INT8, UINT8 = ir.DataType.FLOAT, ir.DataType.INT8, ir.DataType.UINT8
 
 
 @dataclass(frozen=True)

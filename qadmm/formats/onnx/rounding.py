@@ -5,6 +5,7 @@ can be compared with the model, and both of torch's exporters can express it.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from onnxscript import ir
@@ -16,7 +17,15 @@ from qadmm.formats.onnx.editing import replace
 from qadmm.formats.onnx.pairs import FLOAT, Pair
 from qadmm.weights.ranges import ActivationRange
 
-_SMALLEST_DYNAMIC_SCALE = 1e-30  # as in the simulation, for a token of zeros
+SMALLEST_DYNAMIC_SCALE = 1e-30  # as in the simulation, for a token of zeros
+
+
+class PerToken(NamedTuple):
+    """A rounding to so many levels, with a range for each token."""
+
+    reader: ir.Node
+    """Its first input is the tensor before the rounding. A value would go stale when its layer is replaced."""
+    levels: int
 
 
 class Marks(nn.Module):
@@ -39,18 +48,29 @@ class Marks(nn.Module):
         return torch.minimum(x, number) if x.dtype == torch.float32 else torch.minimum(x.float(), number).to(x.dtype)
 
 
-def write_rounding(build: Builder, mark: ir.Value, limits: ActivationRange, axes: int, exact: bool) -> None:
-    """Replace each use of a mark. `axes` is the number of last axes that one token or image has."""
+def write_rounding(
+    build: Builder, mark: ir.Value, limits: ActivationRange, axes: int, exact: bool
+) -> dict[ir.Value, PerToken]:
+    """Replace each use of a mark. `axes` is the number of last axes that one token or image has.
+
+    Returns the origin of each tensor that is rounded per token, for the layers that can round it themselves.
+    """
+    origins = {}
     for node, position in list(mark.uses()):
         values = node.inputs[1 - position]
         assert node.op_type == "Min" and values is not None
-        if limits.grid.is_dynamic:
-            result = _dynamic(build, values, limits.grid.levels, axes)
+        if limits.grid.is_symmetric:
+            result = _symmetric(build, values, limits.grid.levels, axes)
+        elif limits.grid.is_dynamic:
+            result, reader = _dynamic(build, values, limits.grid.levels, axes)
+            if axes == 1 and reader:
+                origins[result] = PerToken(reader, limits.grid.levels)
         elif exact or (axes > 1 and not limits.grid.suits_integer_kernels):
             result = _static(build, values, limits)
         else:
             result = _through_codes(build, values, limits)
         replace(build, node, result)
+    return origins
 
 
 def _through_codes(build: Builder, values: ir.Value, limits: ActivationRange) -> ir.Value:
@@ -69,10 +89,21 @@ def _static(build: Builder, values: ir.Value, limits: ActivationRange) -> ir.Val
     return build.op("Mul", build.op("Round", steps), scale)
 
 
-def _dynamic(build: Builder, values: ir.Value, levels: int, axes: int) -> ir.Value:
+def _symmetric(build: Builder, values: ir.Value, levels: int, axes: int) -> ir.Value:
+    op, over, half = build.op, build.constant(list(range(-axes, 0))), levels / 2
+    low, high, width, smallest = (
+        build.constant(one, FLOAT) for one in (-half, half - 1, half - 0.5, SMALLEST_DYNAMIC_SCALE)
+    )
+    scale = op("Max", op("Div", op("ReduceMax", op("Abs", values), over), width), smallest)
+    return op("Mul", op("Clip", op("Round", op("Div", values, scale)), low, high), scale)
+
+
+def _dynamic(build: Builder, values: ir.Value, levels: int, axes: int) -> tuple[ir.Value, ir.Node | None]:
+    """The rounded values, and a node that reads the unrounded ones."""
     op, over = build.op, build.constant(list(range(-axes, 0)))
-    zero, last, smallest = (build.constant(float(number), FLOAT) for number in (0, levels - 1, _SMALLEST_DYNAMIC_SCALE))
+    zero, last, smallest = (build.constant(float(number), FLOAT) for number in (0, levels - 1, SMALLEST_DYNAMIC_SCALE))
     low, high = op("Min", op("ReduceMin", values, over), zero), op("Max", op("ReduceMax", values, over), zero)
     scale = op("Max", op("Div", op("Sub", high, low), last), smallest)
     top = op("Add", op("Round", op("Div", low, scale)), last)
-    return op("Mul", op("Min", op("Round", op("Div", values, scale)), top), scale)
+    steps = op("Div", values, scale)
+    return op("Mul", op("Min", op("Round", steps), top), scale), steps.producer()

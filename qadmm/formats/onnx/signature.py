@@ -13,14 +13,16 @@ from qadmm.errors import QadmmError
 from qadmm.model.inputs import Inputs
 
 Axes = Mapping[int, str]
+Run = Callable[..., Any]
+"""Is given a model and the example's arguments, and calls the model or a part of it."""
 
 
 class TensorsOnly(nn.Module):
     """Takes and returns flat tensors. Other arguments keep the example's values; other results, like caches, go."""
 
-    def __init__(self, model: nn.Module, example: Any) -> None:
+    def __init__(self, model: nn.Module, example: Any, run: Run | None = None) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.run = model, run
         if isinstance(example, Inputs):
             args, kwargs = example.args, example.kwargs
         elif isinstance(example, Mapping):
@@ -32,15 +34,25 @@ class TensorsOnly(nn.Module):
         self.places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, Tensor)]
         self.arguments = dict(zip(_argument_names(model, len(args)), args, strict=True)) | kwargs
 
-    def call(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+    def inputs(self) -> dict[str, Tensor]:
+        """The example's tensors. Those in a mapping go by their own keys, unless that would make a name ambiguous."""
+        entries = [
+            entry
+            for name, value in self.arguments.items()
+            for entry in (value.items() if _is_named(value) else [(name, value)])
+        ]
+        return named_leaves(dict(entries) if len(dict(entries)) == len(entries) else self.arguments)
+
+    def call(self, tensors: Sequence[Tensor]) -> Mapping[Any, Any]:
+        """The model's results, as a mapping."""
         given = dict(zip(self.places, tensors, strict=True))
         leaves = [given.get(place, leaf) for place, leaf in enumerate(self.fixed)]
         args, kwargs = pytree.tree_unflatten(leaves, self.structure)
-        result = self.model(*args, **kwargs)
-        return named_leaves(result if isinstance(result, Mapping) else {"output": result})
+        result = self.run(self.model, *args, **kwargs) if self.run else self.model(*args, **kwargs)
+        return result if isinstance(result, Mapping) else {"output": result}
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.call(tensors).values())
+        return tuple(named_leaves(self.call(tensors)).values())
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,10 @@ def batch_axis(model: nn.Module) -> int:
         nn.MultiheadAttention.__module__,
     )
     return int(is_built_in and not all(getattr(module, "batch_first", True) for module in model.modules()))
+
+
+def _is_named(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(key, str) for key in value)
 
 
 def _argument_names(model: nn.Module, count: int) -> list[str]:

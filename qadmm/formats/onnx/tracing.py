@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from onnxscript import ir
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
 from qadmm.activations import simulating
@@ -16,7 +17,7 @@ from qadmm.activations.places import named_layers
 from qadmm.errors import QadmmError
 from qadmm.formats.onnx import exporters
 from qadmm.formats.onnx.rounding import Marks
-from qadmm.formats.onnx.signature import Axes, Call, TensorsOnly, axes_by_input, batch_axis, named_leaves
+from qadmm.formats.onnx.signature import Axes, Call, Run, TensorsOnly, axes_by_input, batch_axis, named_leaves
 from qadmm.model import named_tensors
 from qadmm.model.batches import evaluating
 from qadmm.model.naming import unwrapped
@@ -42,6 +43,8 @@ class Traced:
     model: ir.Model
     weights: dict[str, ir.Value]
     marks: list[Mark]
+    drops_cache: bool
+    """Whether the model returns a key-value cache, which the graph does not."""
 
 
 def trace(
@@ -50,18 +53,21 @@ def trace(
     ranges: Mapping[str, ActivationRange],
     example: Any,
     dynamic_axes: Axes | Sequence[Axes] | None,
+    run: Run | None,
 ) -> Traced:
-    wrapper = TensorsOnly(unwrapped(model), example)
-    inputs = named_leaves(wrapper.arguments)
+    wrapper = TensorsOnly(unwrapped(model), example, run)
+    inputs = wrapper.inputs()
     if not inputs:
         raise QadmmError("The example holds no tensor. Pass the model's arguments, as in (torch.randn(2, 784),).")
     axes = axes_by_input(list(inputs.values()), dynamic_axes, batch_axis(wrapper.model))
-    device = named_tensors(model)[names[0]].device if names else None
+    state = named_tensors(model)
+    device = next((state[name].device for name in (*names, *state)), None)
     tensors = [_traceable(tensor.to(device), own) for tensor, own in zip(inputs.values(), axes, strict=True)]
     wrapper.marks = marks = Marks(list(ranges), device)
     marking = simulating(model, ranges, marks.rounders()) if ranges else nullcontext()
     with evaluating(model), _in_float32(model), _without_fused_attention(), marking:
-        outputs = _output_names(wrapper, tensors, list(inputs))
+        results = _results(wrapper, tensors)
+        outputs = [f"{name}_output" if name in inputs else name for name in named_leaves(results)]
         call = Call(wrapper.eval(), dict(zip(inputs, tensors, strict=True)), axes, outputs)
         exported = exporters.export(call)
         graph, state = exported.model.graph, named_tensors(model)
@@ -75,10 +81,11 @@ def trace(
         ir.passes.common.ShapeInferencePass(check_type=False, strict_mode=False)(exported.model)
     layers = named_layers(model)
     found = [Mark(value, ranges[name], token_axes(layers.get(name))) for name, value in places.items() if value.uses()]
-    return Traced(exported.model, {name: value for name, value in weights.items() if value.uses()}, found)
+    drops_cache = any(hasattr(leaf, "get_seq_length") for leaf in pytree.tree_leaves(list(results.values())))
+    return Traced(exported.model, {name: value for name, value in weights.items() if value.uses()}, found, drops_cache)
 
 
-def _output_names(wrapper: TensorsOnly, tensors: list[Tensor], input_names: list[str]) -> list[str]:
+def _results(wrapper: TensorsOnly, tensors: list[Tensor]) -> Mapping[Any, Any]:
     try:
         outputs = wrapper.call(tensors)
     except Exception as error:
@@ -86,9 +93,9 @@ def _output_names(wrapper: TensorsOnly, tensors: list[Tensor], input_names: list
             f"The model fails on the example: {exporters.cause(error)}. An example is one tensor, a tuple of all the "
             "model's arguments without labels, a mapping of keyword arguments, or qadmm.Inputs(*args, **kwargs)."
         ) from error
-    if not outputs:
+    if not named_leaves(outputs):
         raise QadmmError("The model returns no tensor, nor a tuple, list or mapping of tensors.")
-    return [f"{name}_output" if name in input_names else name for name in outputs]
+    return outputs
 
 
 def _lift(

@@ -19,6 +19,8 @@ from qadmm.recipes.vision.config import ModelConfig
 from qadmm.recipes.vision.setup import Setup
 from qadmm.runtime.saving import load
 
+_METADATA = {"class_names": "class_names", "preprocessing": "inputs"}  # the name in ONNX of each of the notes
+
 
 class _Notes(pydantic.BaseModel):
     """The part of a file's notes that `export` reads."""
@@ -66,7 +68,8 @@ def export(
     with torch.no_grad():  # a half-precision file is exported in float32, from the same codes
         for key, weight in contents.weights.items():
             model.get_parameter(key).copy_(weight.dequantize())
-    export_onnx(model, contents.model_weights(), (torch.zeros(2, *shape),), out, exact=exact)
+    about = {name: contents.notes[key] for name, key in _METADATA.items() if contents.notes.get(key)}
+    export_onnx(model, contents.model_weights(), (torch.zeros(2, *shape),), out, exact=exact, metadata=about)
     say(f"Wrote {out} ({out.stat().st_size:,} bytes)")
 
 

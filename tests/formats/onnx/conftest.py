@@ -23,4 +23,4 @@ def _one_registry():
 @pytest.fixture(autouse=True)
 def _no_trace_log(monkeypatch):
     """pytest's log capture switches on torch's structured tracing, which is slow."""
-    monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
+    monkeypatch.setattr("torch._logging._internal.trace_log", logging.Logger("unheard"))

@@ -1,5 +1,6 @@
 """What the tests of ONNX files share."""
 
+import sys
 from collections import Counter
 
 import pytest
@@ -35,6 +36,18 @@ def code_bits(path):
     """The width of each initializer of codes."""
     tensors = [tensor for tensor in onnx.load(path).graph.initializer if tensor.name.endswith(":codes")]
     return {item.name.removesuffix(":codes"): BITS[onnx.TensorProto.DataType.Name(item.data_type)] for item in tensors}
+
+
+def stored_bytes(path, name):
+    """Of the initializers whose names start so."""
+    return sum(len(tensor.raw_data) for tensor in onnx.load(path).graph.initializer if tensor.name.startswith(name))
+
+
+def in_openvino(path, x, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino_telemetry", None)  # it would report the import over the network
+    monkeypatch.delenv("ONEDNN_MAX_CPU_ISA", raising=False)  # OpenVINO would pick kernels that this forbids
+    settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": 1}
+    return pytest.importorskip("openvino").Core().compile_model(path, "CPU", settings)(x.numpy()).to_tuple()
 
 
 def over_packed_sequences(layers, x, lengths):

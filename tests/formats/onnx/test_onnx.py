@@ -190,7 +190,8 @@ def test_gpt2_stores_its_tied_embedding_once(path):
     model = gpt2()
     weights = finalized(model, "int2", 32)
     example = {"input_ids": torch.randint(99, (1, 5)), "attention_mask": torch.ones(1, 5, dtype=torch.long)}
-    export_onnx(model, weights, example, path, dynamic_axes={0: "batch", 1: "length"})
+    with pytest.warns(UserWarning, match="no key-value cache"):
+        export_onnx(model, weights, example, path, dynamic_axes={0: "batch", 1: "length"})
     runtime, tokens = Runtime(path, round_activations=False), torch.randint(99, (3, 9))
     assert sorted(code_bits(path)) == sorted(weights)
     assert [item.name for item in runtime.session.get_inputs()] == list(example)
@@ -242,6 +243,28 @@ def test_large_model_gets_a_data_file(path, monkeypatch):
     export_onnx(model, finalized(model), (x,), path)
     assert sorted(file.name for file in path.parent.iterdir()) == ["model.onnx", "model.onnx.data"]
     assert error(Runtime(path)(x)[0], model(x)) < 0.02
+
+
+def test_a_submodule_takes_its_share_of_the_weights_and_inputs_keep_their_names(path):
+    def encode(layers, features):
+        return {**features, "states": layers[1](layers[0](features["tokens"])) * features["mask"]}
+
+    table = nn.Embedding(9, 8)
+    parts = {name: Call(nn.ModuleList([table, nn.Linear(8, 8)]), encode) for name in ("decoder", "encoder")}
+    model, features = nn.ModuleDict(parts), {"tokens": torch.randint(9, (2, 3)), "mask": torch.rand(2, 3, 1)}
+    weights, encoder = finalized(model), parts["encoder"]
+    export_onnx(encoder, weights, (features,), path, exact=True, metadata={"class_names": ["é"], "note": "plain"})
+    runtime = Runtime(path)
+    assert set(code_bits(path)) == {"inner.0.weight", "inner.1.weight"}
+    assert [item.name for item in runtime.session.get_inputs()] == ["tokens", "mask"]
+    assert [item.name for item in runtime.session.get_outputs()] == ["tokens_output", "mask_output", "states"]
+    assert max(map(error, runtime(*features.values()), encoder(features).values())) < 1e-5
+    assert runtime.session.get_modelmeta().custom_metadata_map == {"class_names": '["é"]', "note": "plain"}
+    with pytest.raises(QadmmError, match="belong to another model"):
+        export_onnx(nn.Linear(8, 8), weights, (torch.ones(2, 8),), path)
+    encoder.inner[1].weight.data.add_(0.01)
+    with pytest.raises(QadmmError, match=r"belong to another model|no longer matches"):
+        export_onnx(encoder, weights, (features,), path)
 
 
 def test_unused_weight_is_named(path):

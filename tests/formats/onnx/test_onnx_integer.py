@@ -1,6 +1,5 @@
 """Files with quantized activations, in onnxruntime and OpenVINO, against the model's own simulation."""
 
-import sys
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -10,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional
+from torchvision.ops import FrozenBatchNorm2d
 
 import qadmm
 from qadmm.activations import simulating
@@ -17,7 +17,7 @@ from qadmm.grids import Scales, as_grid
 from qadmm.recipes.networks import CifarResNet
 from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import Call, error
-from tests.formats.onnx.files import Runtime, code_bits, onnx, over_packed_sequences
+from tests.formats.onnx.files import Runtime, code_bits, in_openvino, onnx, over_packed_sequences
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:.*_flat_weights")
 
@@ -99,7 +99,7 @@ def assert_agreement(model, weights, x, path):
 
 
 class Mobile(nn.Module):
-    """Padding by hand, depthwise and grouped layers, a gate, branches, upsampling and each kind of pooling."""
+    """Padding by hand, depthwise and grouped layers, frozen BatchNorm, a gate, branches, upsampling and pooling."""
 
     def __init__(self):
         super().__init__()
@@ -110,6 +110,8 @@ class Mobile(nn.Module):
         self.stem = nn.Sequential(nn.ZeroPad2d((0, 1, 0, 1)), *unit(3, 16, 3, 2, bias=False), nn.ReLU6())
         self.depthwise, self.project = unit(16, 16, 3, padding=1, groups=16), unit(16, 16, 1)
         self.gate, self.left, self.right = nn.Conv2d(16, 16, 1), unit(8, 16, 3, groups=8), unit(16, 8, 1)
+        self.right[1] = frozen = FrozenBatchNorm2d(8)
+        frozen.weight.normal_(), frozen.bias.normal_(), frozen.running_var.uniform_(0.1, 1)
         self.head = nn.Sequential(nn.Linear(24, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(), nn.Linear(32, 10))
 
     def forward(self, x):
@@ -143,16 +145,11 @@ def test_every_operator_of_a_mobile_network_is_an_integer_one(mobile):
 
 
 def test_openvino_opens_the_file_and_agrees(mobile, monkeypatch):
-    monkeypatch.setitem(sys.modules, "openvino_telemetry", None)  # it would report the import over the network
-    monkeypatch.delenv("ONEDNN_MAX_CPU_ISA", raising=False)  # OpenVINO would pick kernels that this forbids
-    openvino = pytest.importorskip("openvino")
     model, _, x, path = mobile
-    settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": 1}
-    compiled = openvino.Core().compile_model(path, "CPU", settings)
-    assert error(compiled(x.numpy())[0], model(x)) < 0.08
+    assert error(in_openvino(path, x, monkeypatch)[0], model(x)) < 0.08
 
 
-def test_a_loaded_ternary_resnet_keeps_its_shortcuts_in_integers(path, tmp_path):
+def test_a_loaded_ternary_resnet_keeps_its_shortcuts_in_integers(path, tmp_path, monkeypatch):
     model, x = CifarResNet(8), torch.randn(8, 3, 16, 16)
     weights = calibrated(model, x, "ternary")
     qadmm.save(model, weights, tmp_path / "model.safetensors")
@@ -162,7 +159,7 @@ def test_a_loaded_ternary_resnet_keeps_its_shortcuts_in_integers(path, tmp_path)
     assert_integer_throughout(runtime)
     assert (runtime.nodes["QLinearConv"], runtime.nodes["QLinearAdd"]) == (7, 3)
     assert_agreement(model, weights, x, path)
-    assert set(code_bits(path).values()) == {2}
+    assert error(in_openvino(path, x, monkeypatch)[0], model(x)) < 0.08
     assert path.stat().st_size * 7 < sum(parameter.nbytes for parameter in model.parameters())
 
 
@@ -236,7 +233,10 @@ def test_layers_that_stay_float_are_named_and_right(path):
 
 @pytest.mark.parametrize(
     ("grids", "exact", "kernels"),
-    [(["binary", "ternary", "int4", "int8", "int3-dynamic"], False, (4, 1)), (["int2", "int8"], True, (0, 0))],
+    [
+        (["binary", "ternary", "int4", "int8", "int3-dynamic", "int8-dynamic-symmetric"], False, (4, 1)),
+        (["int2", "int8"], True, (0, 0)),
+    ],
 )
 def test_every_kind_of_activation_grid(path, grids, exact, kernels):
     layers = nn.ModuleList(nn.ModuleList([nn.Conv1d(4, 3, 2), nn.Linear(32, 4)]) for _ in grids)
