@@ -3,21 +3,18 @@
 `--help` must answer at once, so nothing that this file imports at the top may import torch.
 """
 
-import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import click
 
-from qadmm.errors import QadmmError
+from qadmm import __version__
+from qadmm.errors import QadmmError, is_out_of_memory
 from qadmm.recipes.device_check.options import check_device
 from qadmm.recipes.language.options import quantize
 from qadmm.recipes.terminal import printable, say
 from qadmm.recipes.vision.options import export, finetune, mnist
-
-_OUT_OF_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|bad_alloc")
-"""torch raises RuntimeErrors."""
 
 
 class _Commands(click.Group):
@@ -30,7 +27,7 @@ class _Commands(click.Group):
         except (QadmmError, OSError) as error:
             raise click.ClickException(printable(error)) from error
         except (MemoryError, RuntimeError) as error:
-            if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            if not is_out_of_memory(error):
                 raise
             cause = printable(str(error).partition("\n")[0] or "an allocation failed")
             raise click.ClickException(f"Out of memory ({cause}). Try a smaller batch, input or model.") from error
@@ -43,9 +40,9 @@ def _format_warning(message: Warning | str, *_: Any, **__: Any) -> str:
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="qadmm")
+@click.version_option(__version__)
 def main() -> None:
-    """Binary, ternary and low-bit PyTorch weights by ADMM."""
+    """Quantization-aware training and post-training quantization of PyTorch models, by ADMM."""
 
 
 main.add_command(mnist)

@@ -16,17 +16,27 @@ VERSION = 1
 _PACKAGE = Path(__file__).parent.parent
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+_BUDGETS = {"bits": "a number of bits", "size": "a size"}
+
 AnyConfig = TypeVar("AnyConfig", bound=Section)
 
 
 def resolve(kind: type[AnyConfig], base: Mapping[str, Any], file: str | None, flags: Mapping[str, Any]) -> AnyConfig:
+    return validated(kind, layered(base, file, flags), file)
+
+
+def layered(base: Mapping[str, Any], file: str | None, flags: Mapping[str, Any]) -> dict[str, Any]:
     """Lay a config file over `base`, and `flags` (dotted keys; None means not given) over both."""
     from_file = read(file) if file else {}
     settings = _merge(_without_budget(base, from_file.get("quantize")), from_file)
-    settings = _without_budget(settings, {"grid": flags.get("quantize.grid"), "bits": flags.get("quantize.bits")})
+    settings = _without_budget(settings, {key: flags.get(f"quantize.{key}") for key in ("grid", *_BUDGETS)})
     for key, value in flags.items():
         if value is not None:
             settings = _merge(settings, _nest(key, _for_each_stage(settings, key, value)))
+    return settings
+
+
+def validated(kind: type[AnyConfig], settings: Mapping[str, Any], file: str | None) -> AnyConfig:
     try:
         return kind.model_validate(settings)
     except pydantic.ValidationError as error:
@@ -46,7 +56,7 @@ def read(file: str) -> dict[str, Any]:
         raise QadmmError(f"{path} is not valid TOML: {error}.{hint}") from error
     if isinstance(version := settings.get("version"), int):
         refuse_newer(f"{path} has config version", version, VERSION)
-    for section, key in (("data", "path"), ("model", "checkpoint"), ("model", "name")):
+    for section, key in (("data", "path"), ("model", "checkpoint"), ("model", "template"), ("model", "name")):
         table = settings.get(section)
         if isinstance(table, dict) and isinstance(table.get(key), str):
             whole = path.resolve().parent / Path(table[key]).expanduser()
@@ -115,13 +125,14 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _without_budget(settings: Mapping[str, Any], over: Any) -> dict[str, Any]:
-    """Drop `quantize.bits` if the [quantize] table laid `over` it gives one grid, which leaves nothing to plan."""
-    if not isinstance(over, dict) or not isinstance(over.get("grid"), str):
-        return dict(settings)
-    if over.get("bits") is not None:
-        raise QadmmError("Give a grid or a number of bits, not both. With bits, a table of grids may fix some weights.")
-    has_budget = isinstance(settings.get("quantize"), dict) and settings["quantize"].get("bits")
-    return _merge(settings, {"quantize": {"bits": None}} if has_budget else {})
+    """Drop a budget if the [quantize] table laid `over` it gives another, or one grid, which leaves nothing to plan."""
+    over, old = (table if isinstance(table, dict) else {} for table in (over, settings.get("quantize")))
+    given = [name for key, name in _BUDGETS.items() if over.get(key) is not None]
+    is_one_grid = isinstance(over.get("grid"), str)
+    if given and is_one_grid:
+        raise QadmmError(f"Give a grid or {given[0]}, not both. With a budget, a table of grids may fix some weights.")
+    dropped = {key: None for key in _BUDGETS if old.get(key) and (given or is_one_grid)}
+    return _merge(settings, {"quantize": dropped} if dropped else {})
 
 
 def _for_each_stage(settings: Mapping[str, Any], key: str, value: Any) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ from torch import distributed as dist
 
 from qadmm.distributed import share_from_first
 from qadmm.errors import QadmmError
+
+_Value = TypeVar("_Value")
 
 _LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed out waiting|gloo/transport")
 """Gloo raises plain RuntimeErrors."""
@@ -24,6 +27,18 @@ class Hardware:
     precision: torch.dtype
     rank: int = 0
     world: int = 1
+
+    @property
+    def group(self) -> Any:
+        """The process group, or None in a single process."""
+        return dist.group.WORLD if self.world > 1 else None
+
+    def from_first(self, value: _Value) -> _Value:
+        """The first process's value, in every process."""
+        values = [value]
+        if self.world > 1:
+            dist.broadcast_object_list(values, 0)
+        return values[0]
 
     def share(self, positions: Tensor) -> Tensor:
         """This process's part of a batch."""

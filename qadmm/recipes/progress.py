@@ -1,20 +1,22 @@
 """checkpoint.pt: how far a run has come, and all that it needs to go on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import torch
+from qadmm.errors import QadmmError
+from qadmm.files import StateFormat
 
-from qadmm.errors import QadmmError, refuse_newer
-from qadmm.files import atomic_write
-from qadmm.recipes.torch_files import check_archive
-
-VERSION = 2
+CHECKPOINT = StateFormat(
+    None, 3, "a checkpoint that a qadmm command wrote", "Start again with --overwrite or another --out."
+)
+"""Every command's has "config" and "record". Up to version 2, all had the keys of a training run too."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """That of a training run."""
+
     config: dict[str, Any]
     record: dict[str, Any]
     """The figures for the report that are known so far."""
@@ -28,49 +30,13 @@ class Checkpoint:
     """What the command worked out from its inputs at the start, and their fingerprint. Version 1 has none."""
 
     def save(self, path: Path) -> None:
-        stored = {
-            "version": VERSION,
-            "config": self.config,
-            "record": self.record,
-            "phase": self.phase,
-            "step": self.step,
-            "model": self.model,
-            "optimizer": self.optimizer,
-            "scaler": self.scaler,
-            "setup": self.setup,
-        }
-        with atomic_write(path) as partial, partial.open("wb") as file:
-            try:
-                torch.save(stored, file)
-            except RuntimeError as error:  # how torch reports a full disk
-                raise OSError(f"Cannot write {path}: {error.__context__ or error}") from error
+        CHECKPOINT.write(path, vars(self))
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        try:
-            check_archive(path)
-            stored = torch.load(path, map_location="cpu", weights_only=True)
-        except (MemoryError, PermissionError):
-            raise
-        except Exception as error:  # a damaged file can fail anywhere in torch's reader
+        stored = CHECKPOINT.read(path)
+        if not stored.keys() >= {field.name for field in fields(cls)} - {"setup"}:
             raise QadmmError(
-                f"{path} is damaged, or is not a checkpoint that a qadmm command wrote, so the run cannot resume. "
-                "Start again with --overwrite or another --out."
-            ) from error
-        foreign = QadmmError(f"{path} is not a checkpoint that a qadmm command wrote.")
-        if not isinstance(stored, dict) or not isinstance(stored.get("version"), int):
-            raise foreign
-        refuse_newer(f"{path} has version", stored["version"], VERSION)
-        try:
-            return cls(
-                config=stored["config"],
-                record=stored["record"],
-                phase=stored["phase"],
-                step=stored["step"],
-                model=stored["model"],
-                optimizer=stored["optimizer"],
-                scaler=stored["scaler"],
-                setup=stored["setup"] if stored["version"] > 1 else None,
+                f"{path} is not a checkpoint of this command, so the run cannot resume. {CHECKPOINT.advice}"
             )
-        except KeyError as error:
-            raise foreign from error
+        return cls(**{field.name: stored.get(field.name) for field in fields(cls)})  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from qadmm import __version__
 from qadmm.errors import QadmmError, listed, refuse_newer
 from qadmm.files import atomic_write
 from qadmm.recipes.output import Output
@@ -12,8 +13,9 @@ VERSION = 1
 
 
 def write(output: Output, summary: Mapping[str, Any]) -> None:
+    contents = {"version": VERSION, "qadmm_version": __version__, **summary}
     with atomic_write(output.report) as partial:
-        partial.write_text(json.dumps({"version": VERSION, **summary}, indent=2) + "\n")
+        partial.write_text(json.dumps(contents, indent=2) + "\n")
 
 
 def read(output: Output, needed: Iterable[str]) -> dict[str, Any]:

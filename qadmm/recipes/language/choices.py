@@ -1,92 +1,134 @@
 """Decides each weight's grid from its role, the settings and the format."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 from typing import Any
 
+from qadmm.activations import ActivationSpec
 from qadmm.errors import QadmmError
+from qadmm.grids import name_of
 from qadmm.model import Rule, Target
 from qadmm.model.selection import match
-from qadmm.recipes.language.config import GridConfig
+from qadmm.recipes.language.config import GridConfig, RecipeConfig
 from qadmm.recipes.language.destinations import Destination
 
 _DEFAULT_GROUP, _SMALLEST_GROUP = 128, 32
 _COARSE_BITS = 5
+_NARROWEST = 16  # inputs or outputs of a layer that is worth quantizing
+_PICTURE_CHANNELS = 4
 _BY_ROLE = object()  # stands for the choice of a weight that no pattern but "*" reaches
 
 
-def check_settings(config: GridConfig, destination: Destination) -> None:
+def check_settings(config: RecipeConfig, destination: Destination) -> None:
     """Refuse what can be refused without the model."""
-    if config.bits is not None and "*" in config.patterns:
-        raise QadmmError('With bits, the table of grids may fix some weights, but not "*", which is all of them.')
-    for choice in config.patterns.values():
+    settings = config.quantize
+    if settings.mix and config.format != "gguf":
+        raise QadmmError(f"{settings.mix.upper()} is a mix of GGUF's types. Give --format gguf, or --size.")
+    if settings.activations not in (None, "float") and config.format not in ("onnx", "qadmm"):
+        raise QadmmError(f"--activations is for the formats onnx and qadmm, not for {config.format}.")
+    for choice in settings.patterns.values():
         if choice != "float":
             destination.check_grid(Rule.of(choice).grid)
-    main = config.patterns.get("*", destination.default_grid)
-    if config.group_size is not None and main != "float":
+    main = settings.patterns.get("*", destination.default_grid)
+    if settings.group_size is not None and main != "float":
         grid = Rule.of(main).grid
-        if grid.group_size not in (None, config.group_size):
-            raise QadmmError(f"GGUF's types fix their groups, as {grid.name} does. Leave out --group-size.")
+        if grid.group_size not in (None, settings.group_size):
+            raise QadmmError(f"{grid.name} fixes its groups, as all GGUF's types do. Leave out --group-size.")
 
 
 class Choices:
-    """The grids that each weight may get: one, or with `--bits` several. Weights that are not listed stay float."""
+    """The grids that each weight may get: one, or under a budget several. Weights that are not listed stay float."""
 
     def __init__(self, model: Any, config: GridConfig, destination: Destination) -> None:
         self._model, self._config, self._destination = model, config, destination
-        self._text_weights = _text_weights(model)
-        self.asked: dict[Target, list[Rule]] = {}
+        self._main = config.patterns.get("*", destination.default_grid)
+        self._is_language_model = destination.source.task == "causal-lm"
+        self._eligible = _text_weights(model) if self._is_language_model else set(map(id, model.parameters()))
+        self._kept_float = destination.stays_float(model)
+        self._by_format, activations = self._settings_of_format()
+        self.activations: ActivationSpec = None if config.activations == "float" else config.activations or activations
+        self.named: set[str] = set()
+        """The weights that a pattern of the user's decides."""
+        self._asked: dict[Target, list[Rule]] = {}
         matched: list[tuple[Target, Any]] = match(model, config.patterns | {"*": _BY_ROLE}, warn=False)
         for weight, choice in matched:
+            if choice is not _BY_ROLE:
+                self.named.add(weight.name)
             if choices := self._by_role(weight) if choice is _BY_ROLE else [] if choice == "float" else [choice]:
-                self.asked[weight] = [self._rule(one) for one in choices]
-        if not any(self.candidates().values()):
-            raise QadmmError("Nothing to quantize: every weight is kept float, or has rows that no block type divides.")
-
-    def candidates(self) -> dict[str, list[Target]]:
+                self._asked[weight] = [self._rule(one) for one in choices]
+        self.candidates = self._candidates()
         """Each weight on each of its grids, or on what stands in for a grid that does not fit its rows."""
-        return {
-            weight.name: [target for rule in rules if (target := weight.under(self._fitted(rule, weight)))]
-            for weight, rules in self.asked.items()
-        }
-
-    def targets(self, grids: Mapping[str, Any]) -> list[Target]:
-        """The weights on the grids that were planned for them, or that a checkpoint holds."""
-        # An offloaded model has new placeholders for its parameters after each call.
-        weights = (replace(weight, parameter=self._model.get_parameter(weight.name)) for weight in self.asked)
-        targets = (weight.under(Rule.of(grids[weight.name])) for weight in weights if grids.get(weight.name))
-        return [target for target in targets if target]
+        if not self.candidates:
+            raise QadmmError("Nothing to quantize: every weight is kept float, or has rows that no block type divides.")
 
     def fallbacks(self, targets: Sequence[Target]) -> list[dict[str, Any]]:
         """The weights that did not get what was asked for."""
         used = {target.name: Rule(target.grid, target.layout.group_size) for target in targets}
         found = []
-        for weight, rules in self.asked.items():
+        for weight, rules in self._asked.items():
             asked, got = _label(rules[0]), _label(used.get(weight.name))
             if asked != got and (len(rules) == 1 or got == "float"):
                 found.append({"name": weight.name, "inputs": weight.layout.inputs, "asked": asked, "used": got})
         return found
 
+    def _settings_of_format(self) -> tuple[dict[str, Rule] | None, ActivationSpec]:
+        """Each weight's rule and the activations, where only certain ones reach the engine's fast kernels."""
+        if self._main == "float":
+            return None, None
+        size = None if self._config.group_size == "channel" else self._config.group_size
+        if (settings := self._destination.settings(self._model, *Rule.of(self._main, size))) is None:
+            return None, None
+        matched: list[tuple[Target, Any]] = match(self._model, settings[0], warn=False)
+        return {weight.name: Rule.of(choice) for weight, choice in matched}, settings[1]
+
     def _by_role(self, weight: Target) -> Sequence[Any]:
-        """Routers, position tables and small kernels stay float: their errors cost much and their bytes little."""
-        config, destination = self._config, self._destination
-        main = config.patterns.get("*", destination.default_grid)
-        roles = ("linear", "expert", "output", *["embedding"] * destination.packs_embeddings)
-        if weight.role not in roles or id(weight.parameter) not in self._text_weights or main == "float":
+        destination = self._destination
+        if self._main == "float" or not self._is_worthwhile(weight):
             return []
-        if config.bits is not None:
-            return destination.for_experts(config.bits) if weight.role == "expert" else destination.candidates
-        grid, size = self._rule(main)
+        if self._config.is_planned:
+            for_experts = (grid for bits in range(2, 10) for grid in destination.for_experts(bits))
+            return list(dict.fromkeys(for_experts)) if weight.role == "expert" else destination.candidates
+        if self._by_format is not None:
+            return [self._by_format[weight.name]]
+        grid, size = self._rule(self._main)
         if any(module is self._model.get_output_embeddings() for module, _ in weight.owners):
             return [(destination.for_output(grid), size)]
-        return [(destination.for_embedding(grid), size)] if weight.role == "embedding" else [main]
+        return [(destination.for_embedding(grid), size)] if weight.role == "embedding" else [self._main]
+
+    def _is_worthwhile(self, weight: Target) -> bool:
+        """Routers, position tables, small heads and kernels stay float: their errors cost much, their bytes little."""
+        if self._by_format is not None:
+            return weight.name in self._by_format
+        if id(weight.parameter) not in self._eligible or weight.name in self._kept_float:
+            return False
+        if not self._is_language_model and min(weight.layout.channels, weight.layout.inputs) < _NARROWEST:
+            return False
+        if weight.role == "convolution":
+            return not self._is_language_model and weight.parameter.shape[1] > _PICTURE_CHANNELS
+        return weight.role in ("linear", "expert", "output", *["embedding"] * self._destination.packs_embeddings)
 
     def _rule(self, choice: Any) -> Rule:
-        return Rule.of((choice, self._config.group_size or _DEFAULT_GROUP) if _is_plain(choice) else choice)
+        default = _DEFAULT_GROUP if self._by_format is None else "channel"
+        grid, size = Rule.of(
+            choice if isinstance(choice, list | tuple) else (choice, self._config.group_size or default)
+        )
+        return Rule(self._destination.adapted(grid), size)
 
-    def _fitted(self, rule: Rule, weight: Target) -> Rule:
+    def _candidates(self) -> dict[str, list[Target]]:
+        """Layers that the engine fuses get one group size, so it must divide the rows of all."""
+        inputs = {weight.name: weight.layout.inputs for weight in self._asked}
+        for names in self._destination.fused(self._model):
+            present = inputs.keys() & names
+            inputs |= dict.fromkeys(present, math.gcd(*map(inputs.__getitem__, present)))
+        rows = {
+            weight.name: [one for rule in rules if (one := self._held(weight, self._fitted(rule, inputs[weight.name])))]
+            for weight, rules in self._asked.items()
+        }
+        return {name: row for name, row in rows.items() if row}
+
+    def _fitted(self, rule: Rule, inputs: int) -> Rule:
         """Halve a group until it divides the row, as kernels need. A size from the user changes only if it must."""
-        size, inputs = rule.group_size, weight.layout.inputs
+        size = rule.group_size
         is_default = size == _DEFAULT_GROUP and self._config.group_size is None
         if not isinstance(size, int) or not (is_default or self._destination.needs_whole_groups):
             return rule
@@ -96,8 +138,16 @@ class Choices:
             return Rule(rule.grid, None) if self._destination.needs_whole_groups else rule
         return Rule(rule.grid, size)
 
+    def _held(self, weight: Target, rule: Rule) -> Target | None:
+        """A format that moves a weight's columns may hold only its smaller blocks."""
+        for grid in (rule.grid, rule.grid.for_rows(_SMALLEST_GROUP)):
+            target = grid and weight.under(Rule(grid, rule.group_size))
+            if target and self._destination.takes(weight.name, target.grid):
+                return target
+        return None
 
-def fine_tables(targets: Sequence[Target]) -> list[Target]:
+
+def fine_tables(targets: Sequence[Target]) -> list[str]:
     """The 8-bit embeddings and output layers of a model whose other weights have at most 5 bits on average.
 
     Rounding will do for them: they add little to the others' error, and they take long to solve.
@@ -105,12 +155,12 @@ def fine_tables(targets: Sequence[Target]) -> list[Target]:
     tables = [target for target in targets if target.role in ("embedding", "output")]
     others = [(target.parameter.numel(), target.grid.code_bits) for target in targets if target not in tables]
     is_coarse = others and sum(count * (bits - _COARSE_BITS) for count, bits in others) <= 0
-    return [target for target in tables if is_coarse and target.grid.code_bits > 7]
+    return [target.name for target in tables if is_coarse and target.grid.code_bits > 7]
 
 
 def stored_choice(target: Target) -> list[Any]:
     """The target's grid as a config has it."""
-    return [target.grid.name, target.layout.group_size or "channel"]
+    return [name_of(target.grid), target.layout.group_size or "channel"]
 
 
 def _label(rule: Rule | None) -> str:
@@ -120,10 +170,6 @@ def _label(rule: Rule | None) -> str:
     if grid.group_size is not None or not grid.scaled:
         return grid.name
     return f"{grid.name} in groups of {size}" if isinstance(size, int) else f"{grid.name} per {size or 'channel'}"
-
-
-def _is_plain(choice: Any) -> bool:
-    return not isinstance(choice, list | tuple)
 
 
 def _text_weights(model: Any) -> set[int]:

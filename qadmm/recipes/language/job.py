@@ -1,182 +1,196 @@
-"""One run of `qadmm quantize`: check everything, calibrate, distill, measure and write."""
+"""One run of `qadmm quantize`, for every task and format. `Job.execute` is the recipe."""
 
+import errno
+import gc
+import os
+import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
+from safetensors import SafetensorError
 
-from qadmm.calibration import calibrate_targets
-from qadmm.calibration.capture.memory import Trimmer
-from qadmm.calibration.plan import plan
-from qadmm.errors import QadmmError
-from qadmm.formats.model_folder import value_of
-from qadmm.model import Target, check_finite
+from qadmm.calibration import calibrate
+from qadmm.errors import QadmmError, is_out_of_memory
+from qadmm.model import select
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.language import models
-from qadmm.recipes.language.choices import Choices, check_settings, fine_tables, stored_choice
-from qadmm.recipes.language.config import Config
+from qadmm.recipes.language.baseline import round_to_nearest
+from qadmm.recipes.language.budget import Budget
+from qadmm.recipes.language.choices import check_settings, fine_tables
+from qadmm.recipes.language.config import RecipeConfig
 from qadmm.recipes.language.destinations import DESTINATIONS
-from qadmm.recipes.language.report import describe_fallbacks, summary
-from qadmm.recipes.language.run_folder import RunFolder
-from qadmm.recipes.language.scoring import Scores, batches_of, compare
+from qadmm.recipes.language.forecast import Forecast, Machine, describe_forecast
+from qadmm.recipes.language.record import Record
+from qadmm.recipes.language.report import describe_fallbacks
+from qadmm.recipes.language.run_folder import RunFolder, bytes_of
+from qadmm.recipes.language.scoring import Evaluation
 from qadmm.recipes.language.source import Source
-from qadmm.recipes.language.texts import Document
-from qadmm.recipes.language.windows import Windows, cut_windows
+from qadmm.recipes.language.tasks import TASKS, task_name
+from qadmm.recipes.language.tasks.examples import Batch, Split
 from qadmm.recipes.memory import check_memory
 from qadmm.recipes.output import Output
-from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.terminal import say, size, warn
 from qadmm.training.distill import distill
 from qadmm.weights import ModelWeights, QuantizedWeight
 
-_FEWEST_TOKENS = 512
 _FINE_BITS = 6
 _JUDGING_BATCHES = 4
-_TRAINING_BYTES = 20  # for each weight, at least: itself, the teacher's, its gradient, and the states of Adam and ADMM
 
 
 class Job:
     """The constructor makes the checks that need no weights."""
 
     def __init__(
-        self,
-        config: Config,
-        source: Source,
-        documents: Sequence[Document],
-        output: Output,
-        hardware: Hardware,
-        saved: Checkpoint | None,
+        self, config: RecipeConfig, source: Source, output: Output, hardware: Hardware, saved: Mapping[str, Any] | None
     ) -> None:
-        self.config, self.source, self.hardware, self.saved = config, source, hardware, saved
-        self.destination = DESTINATIONS[config.format](source)
-        self.folder = RunFolder(output, self.destination.result)
+        self.config, self.source, self.hardware = config, source, hardware
         self.device = torch.empty(0, device=hardware.device).device  # with its index, as a device map needs it
-        check_settings(config.quantize, self.destination)
-        self.folder.check([source.path, config.data.path])
+        self.task = TASKS[task_name(source)]
+        template = config.model.template
+        self.destination = DESTINATIONS[config.format or ""](source, Path(template) if template else None)
+        self.folder = RunFolder(output, self.destination.result, resumes=saved is not None)
+        if hardware.world > 1:
+            raise QadmmError("qadmm quantize runs in one process. Start it without torchrun.")
+        check_settings(config, self.destination)
+        self.folder.check([source.path, config.data.path, template])
         self.destination.check_source()
-        self.empty = models.empty_model(source.config, self._dtype())
+        self.empty = models.empty_model(source, self._dtype())
         self.offload = self._must_offload()
-        self.windows = self._windows(documents)
-        calibration = self.windows.training[: -(-config.data.tokens // self.windows.length)]
-        self.batches = batches_of(calibration, config.data.batch_size)
-        self.record: dict[str, Any] = {"model": source.fingerprint(), "text": self.windows.checksum()}
-        self.record |= {"calibration_tokens": calibration.numel(), "held_out_tokens": self.windows.held_out.numel()}
-        if saved:
-            if other := [key for key in ("model", "text") if saved.record.get(key) != self.record[key]]:
-                raise QadmmError(f"The run in {output.folder} had another {other[0]}, so it cannot resume.")
-            self.record = saved.record
+        self.record = Record(config, self.folder, hardware, saved)
+        self.examples = self.task.examples(config, source, self.empty, output.folder, self.record.draw)
+        self.record.check_inputs(source, self.examples.checksum())
+        self.measure = self.task.measure(source)
+        self.machine = Machine(self.device, output.folder, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
 
-    def execute(self) -> dict[str, Any]:
-        """Return the report."""
+    def execute(self, leave_group: Callable[[], object]) -> dict[str, Any] | None:
+        """Return the report. Under torchrun all processes calibrate, and then the first goes on alone.
+
+        One model is in memory at a time, so each is dropped before the next is loaded.
+        """
         started = time.monotonic()
-        with self.folder.scratch_folder("offload") as scratch:
-            model = models.load_model(self.source, self.empty, self.device, scratch if self.offload else None)
-            weights = self._calibrate(model)
+        with self.folder.scratch_folder(f"offload-{self.hardware.rank}") as scratch, self._naming_shortages():
+            model = self._load(scratch)
+            self.destination.prepare(model)
+            budget = Budget(model, self.config.quantize, self.destination)
+            train = self._announce(model, budget)
+            split = self.examples.split(model, self.device, partial(self.record.remember, "generated"))
+            evaluation = Evaluation(self.measure, model, split.held_out, self.device)
+            self._measure_float_speed(model, evaluation)
+            weights = self._calibrate(model, budget, split, evaluation)
+            del budget  # it holds the model
+            leave_group()
+            if self.hardware.rank:
+                return None
             if self.config.quantize.steps:
-                weights = self._distill(model, weights)
+                del model
+                model = self._load(scratch)  # the float model is the teacher
+                weights = self._distill(model, weights, split, train)
             say(*str(weights).splitlines())
             with self.folder.new_result() as path:
-                self.destination.write(models.packed_copy(model, weights, self.destination.dtype), weights, path)
-                quantized = models.packed_copy(model, weights, self.empty.dtype)
-                if self.config.quantize.steps:  # training has changed the model
+                self._write(model, weights, path, evaluation.example)
+                if self.config.verify:
+                    evaluation.expect(model, rounds_activations=bool(weights.activations))
                     del model
-                    model = models.load_model(self.source, self.empty, self.device, None)
-                scores = self._score(model, quantized)
-        report = summary(self.config, self.source, self.folder.result, weights, scores, self.record)
-        self.folder.finish(report | {"offloaded": self.offload, "seconds": time.monotonic() - started})
+                    scores = self._score_result(path, evaluation, scratch)
+                else:
+                    scores = evaluation.score(model)
+        report = self._report(weights, scores) | {"seconds": time.monotonic() - started}
+        self.folder.finish(report, is_planned=self.config.quantize.is_planned)
         return report
 
     def _dtype(self) -> torch.dtype:
         """Half precision only on an accelerator, and for a model that is stored in it."""
-        exact = self.device.type == "cpu" or self.source.dtype == torch.float32
+        exact = self.device.type == "cpu" or self.source.dtype == torch.float32 or self.config.format == "onnx"
         return torch.float32 if exact and self.config.precision == "auto" else self.hardware.precision
 
     def _must_offload(self) -> bool:
-        asked = self.config.model.offload
-        if self.config.quantize.steps:
-            if asked:
-                raise QadmmError("Distillation needs the whole model in memory. Leave out --steps or --offload.")
-            needed = _TRAINING_BYTES * self.empty.num_parameters(exclude_embeddings=True)
-            check_memory(needed, "Distillation", "Leave out --steps: calibration alone works in blocks.", self.device)
-            return False
-        possible = not (self.source.is_gguf and self.device.type == "cpu")
-        if asked and not possible:
-            raise QadmmError("A GGUF file is loaded whole. Leave out --offload, or give the transformers folder.")
-        offload = possible and models.is_too_large(self.empty, self.device) if asked is None else asked
-        if offload and self.config.quantize.bits is not None:
-            raise QadmmError(
-                "Planning needs the whole model in memory. Give --grid in place of --bits, or --no-offload."
-            )
+        asked, settings = self.config.model.offload, self.config.quantize
+        obstacles = {
+            "A GGUF file is loaded whole": self.source.is_gguf and self.device.type == "cpu",
+            "ONNX is exported from the whole model": self.config.format == "onnx",
+            "Training all weights needs the whole model in memory": settings.steps,
+        }
+        obstacle = next((reason for reason, applies in obstacles.items() if applies), None)
+        if asked and obstacle:
+            raise QadmmError(f"{obstacle}. Leave out --offload.")
+        offload = not obstacle and models.is_too_large(self.empty, self.device) if asked is None else asked
+        if not offload:
+            needed = sum(parameter.nbytes for parameter in self.empty.parameters())
+            check_memory(needed, "The float model", f"{obstacle or 'Give --offload'}.", self.device)
         return offload
 
-    def _windows(self, documents: Sequence[Document]) -> Windows:
-        data, table = self.config.data, self.empty.get_input_embeddings().weight
-        longest = getattr(self.source.config.get_text_config(), "max_position_embeddings", None) or data.context
-        length = min(data.context, longest) if longest > 0 else data.context
-        windows = cut_windows(
-            documents,
-            self.source.tokenizer,
-            length=length,
-            training=data.tokens + self.config.quantize.steps * data.batch_size * length,
-            held_out=data.held_out_tokens,
-            fewest=max(_FEWEST_TOKENS, 2 * table.shape[1]),
-            seed=self.config.seed,
-        )
-        if (highest := int(max(windows.training.max(), windows.held_out.max()))) >= len(table):
-            raise QadmmError(
-                f"The tokenizer of {self.source.path} is not this model's: it gives the token {highest}, "
-                f"and the model has {len(table)}."
-            )
-        return windows
+    def _load(self, scratch: Path) -> Any:
+        gc.collect()
+        return models.load_model(self.source, self.empty, self.device, scratch if self.offload else None)
 
-    def _introduction(self) -> list[str]:
-        training, held_out = self.record["calibration_tokens"], self.record["held_out_tokens"]
-        if training < self.config.data.tokens / 2:
-            warn(f"The text gives {training:,} tokens to calibrate on. {self.config.data.tokens:,} would do better.")
+    def _announce(self, model: Any, budget: Budget) -> str:
+        """Say what the run will take, or refuse it. Returns what is to be trained."""
+        settings, positions = self.config.quantize, self.examples.positions()
+        forecast = Forecast(model, budget.smallest, positions, settings, self.machine, budget.expected_bytes)
+        train = self.record.training(forecast.choose_training)
+        forecast.check(train, written=bytes_of(self.folder.folder))
+        self.record["forecast"] = forecast.summary(train, self.hardware.world)
         count = sum(parameter.numel() for parameter in self.empty.parameters())
         place = f"{self.device}{', a block at a time' * self.offload}"
-        return [
-            f"{self.source.config.model_type}, {count:,} parameters, {size(self.source.nbytes)}, on {place}",
-            f"{training:,} tokens to calibrate on and {held_out:,} held out, in windows of {self.windows.length}",
-        ]
-
-    def _grids(self, model: Any, choices: Choices) -> dict[str, Any]:
-        candidates = {name: list(map(stored_choice, row)) for name, row in choices.candidates().items() if row}
-        if self.config.quantize.bits is None:
-            return {name: row[0] for name, row in candidates.items()}
-        return plan(model, self.batches, self.config.quantize.bits, grids=candidates)
-
-    def _calibrate(self, model: Any) -> ModelWeights:
-        """The baseline comes first, so that a model that cannot run fails before the long work."""
-        choices = Choices(model, self.config.quantize, self.destination)
-        targets = choices.targets(self.record.get("grids") or self._grids(model, choices))
-        self.destination.check_targets(model, targets)
-        say(*self._introduction(), *describe_fallbacks(choices.fallbacks(targets)))
-        if not self.saved:
-            baseline = self._score(model, models.packed_copy(model, _rounded(model, targets), self.empty.dtype))
-            self.record |= {"rounding": baseline._asdict(), "fallbacks": choices.fallbacks(targets)}
-            self.record["grids"] = {target.name: stored_choice(target) for target in targets}
-            self.folder.begin(self.config.model_dump(), self.record)
-        if solved := self.folder.solved():
-            say(f"Resuming with {len(solved)} of {len(targets)} weights solved.")
-        targets, quick = choices.targets(self.record["grids"]), self.config.quantize.quick
-        rounded = _rounded(model, fine_tables(targets))
-        weights = calibrate_targets(
-            model, self.batches, targets, solved=solved | rounded, on_solved=self.folder.add, quick=quick, install=False
+        say(
+            f"{self.source.config.model_type} ({task_name(self.source)}), {count:,} parameters, "
+            f"{size(self.source.nbytes)}, on {place}, to {self.config.format}",
+            self.examples.describe(),
+            describe_forecast(self.record["forecast"]),
         )
-        weights.rounded = tuple(name for name in weights if name in rounded or name in weights.rounded)
-        return weights
+        if settings.steps and settings.train == "auto" and train == "scales":
+            say("Training all weights does not fit in memory, so --steps trains only the scales, biases and norms.")
+        return train
 
-    def _distill(self, model: Any, start: ModelWeights) -> ModelWeights:
-        """Text that calibration has not seen comes first, since it teaches more, and it alone can judge the start."""
-        settings = self.config.quantize
-        batches = batches_of(self.windows.training.flip(0), self.config.data.batch_size)
+    def _measure_float_speed(self, model: Any, evaluation: Evaluation) -> None:
+        """In the engine that the result is for. So a model that cannot be exported fails before the long work."""
+        if not (self.task.is_timed and self.config.verify) or "float_milliseconds" in self.record:
+            return
+        if self.config.format != "onnx":
+            self.record["float_milliseconds"] = evaluation.milliseconds(model)
+            return
+        with self.folder.scratch_folder(f"float-{self.hardware.rank}") as path:
+            self._write(model, {}, path, evaluation.example)
+            with self.destination.reopen(path, self.device, self.empty.dtype) as opened:
+                self.record["float_milliseconds"] = evaluation.milliseconds(opened)
+
+    def _calibrate(self, model: Any, budget: Budget, split: Split, evaluation: Evaluation) -> ModelWeights:
+        with self.measure.objective(model):
+            grids = self.record.remember("grids", lambda: budget.choose(split.calibration))
+        targets, choices = select(model, grids), budget.choices
+        say(*describe_fallbacks(self.record.setdefault("fallbacks", choices.fallbacks(targets))))
+        if "kinds" not in self.record.get("rounding", ()):
+            rounded = round_to_nearest(model, targets, choices.activations, split.calibration)
+            with models.on_device(rounded, self.device, by_block=self.offload):
+                self.record["rounding"] = evaluation.score(rounded)
+            del rounded
+        self.record.save()
+        if solved := self.folder.count_solved():
+            say(f"Resuming with {solved} of {len(targets)} weights solved.")
+        with self.measure.objective(model):
+            return calibrate(
+                model,
+                split.calibration,
+                grids,
+                activations=choices.activations,
+                quick=self.config.quantize.quick,
+                round_only=fine_tables(targets),
+                checkpoint=self.folder,
+            )
+
+    def _distill(self, model: Any, start: ModelWeights, split: Split, train: Any) -> ModelWeights:
+        settings, batches = self.config.quantize, split.training
         held_out = batches[: min(_JUDGING_BATCHES, len(batches) // 10)]
-        for name, weight in start.items():  # training gains nothing on a fine grid, and costs memory
-            model.get_parameter(name).requires_grad_(weight.grid.code_bits < _FINE_BITS)
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.hardware.precision == torch.bfloat16):
+        if any(weight.grid.code_bits < _FINE_BITS for weight in start.values()):
+            for name, weight in start.items():  # beside coarse grids, a fine one gains nothing and costs memory
+                model.get_parameter(name).requires_grad_(weight.grid.code_bits < _FINE_BITS)
+        is_mixed = self.hardware.precision == torch.bfloat16
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=is_mixed), self.measure.objective(model):
             weights = distill(
                 model,
                 batches[len(held_out) :],
@@ -187,21 +201,76 @@ class Job:
                 checkpoint=self.folder.distillation,
             )
         distances = {"start": weights.start_distance, "end": weights.end_distance}
-        self.record["distillation"] = distances | {"kept": weights.improved}
+        self.record["distillation"] = distances | {"kept": weights.improved, "train": train}
         return weights
 
-    def _score(self, model: Any, quantized: Any) -> Scores:
-        with models.on_device(quantized, self.device, by_block=self.offload):
-            batches = batches_of(self.windows.held_out, self.config.data.batch_size)
-            return compare(model, quantized, batches, self.device)
+    def _write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path, example: Batch) -> None:
+        try:
+            self.destination.write(model, weights, path, example)
+        except (OSError, SafetensorError) as error:
+            if is_out_of_memory(error):
+                raise
+            free = size(shutil.disk_usage(self.folder.result.parent).free)
+            raise QadmmError(
+                f"Cannot write {self.folder.result} ({error}). Its disk has {free} free. {self._way_on('make room')}"
+            ) from error
 
+    def _score_result(self, path: Path, evaluation: Evaluation, scratch: Path) -> dict[str, Any]:
+        """Reopen the result as its users will, and refuse it unless it is the model that was quantized."""
+        gc.collect()
+        try:
+            with self.destination.reopen(
+                path, self.device, self.empty.dtype, scratch if self.offload else None
+            ) as opened:
+                scores = {"engine": opened.engine, "engine_distance": evaluation.verify(opened)} | evaluation.score(
+                    opened
+                )
+                if self.task.is_timed:
+                    times = {"quantized": evaluation.milliseconds(opened), "float": self.record["float_milliseconds"]}
+                    scores["milliseconds"] = times
+        except QadmmError as error:
+            way_on = self._way_on("give another --format, or --no-verify to write it all the same")
+            raise QadmmError(f"{self.folder.result} was not kept. {str(error).rstrip('.')}. {way_on}") from error
+        return scores
 
-def _rounded(model: Any, targets: Sequence[Target]) -> dict[str, QuantizedWeight]:
-    """Each weight at its nearest level, under scales that are fitted to the weights alone."""
-    weights, trim = {}, Trimmer(seconds=0)
-    for target in tqdm(targets, desc="Rounding", unit="layer", leave=False, disable=None):
-        values = value_of(model, target.name)
-        check_finite([(target.name, values)])
-        weights[target.name] = models.on_cpu(QuantizedWeight.nearest(values, target.grid, target.layout))
-        trim()
-    return weights
+    def _report(self, weights: ModelWeights, scores: Mapping[str, Any]) -> dict[str, Any]:
+        written, bound = bytes_of(self.folder.result), self.config.quantize.size
+        if bound and written > bound:
+            warn(f"The result has {written:,} bytes, which is more than the {bound:,} that were asked for.")
+        return {
+            "config": self.config.model_dump(),
+            "task": task_name(self.source),
+            "result": self.folder.result.name,
+            "bytes": written,
+            "source_bytes": self.source.nbytes,
+            "bits_per_weight": weights.bits,
+            "engine": None,
+            **scores,
+            **self.examples.counts,
+            "shares": weights.shares(),
+            **{key: self.record.get(key) for key in ("rounding", "distillation", "fallbacks", "grids", "forecast")},
+            "offloaded": self.offload,
+        }
+
+    @contextmanager
+    def _naming_shortages(self) -> Iterator[None]:
+        """Say what ran out, what is kept, and what would help."""
+        try:
+            yield
+        except (MemoryError, RuntimeError, OSError) as error:
+            cause = str(error).partition("\n")[0][:160] or "an allocation failed"
+            if is_out_of_memory(error):
+                flags = ["--offload"] * (not self.offload) + ["--steps 0"] * bool(self.config.quantize.steps)
+                fewer = "--tokens" if self.examples.positions().are_tokens else "--examples"
+                way_on = self._way_on(f"give {' or '.join([*flags, 'another --device'])}")
+                raise QadmmError(
+                    f"Out of memory ({cause}). {way_on} A new run needs less with fewer {fewer}."
+                ) from error
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise QadmmError(f"The disk is full ({cause}). {self._way_on('make room')}") from error
+            raise
+
+    def _way_on(self, remedy: str) -> str:
+        if solved := self.folder.count_solved():
+            return f"The {solved} solved weights are kept in {self.folder.folder}: {remedy}, and go on with --resume."
+        return f"{remedy[0].upper()}{remedy[1:]}."

@@ -6,33 +6,36 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from qadmm.calibration import SolvedWeights
 from qadmm.calibration.plan import Plan
 from qadmm.errors import QadmmError
 from qadmm.files import atomic_write
 from qadmm.formats import packed_file
 from qadmm.formats.model_folder import check_replaceable
-from qadmm.formats.packed_file import PackedFile
 from qadmm.recipes import report
 from qadmm.recipes.output import Output, refuse_to_replace
-from qadmm.recipes.progress import Checkpoint
+from qadmm.recipes.progress import CHECKPOINT
+from qadmm.recipes.terminal import is_first_process
 from qadmm.weights import QuantizedWeight
 
 _OWN = ("model", "model.gguf", "plan.toml")
 
 
-class RunFolder:
-    """checkpoint.pt holds the settings, and checkpoint.layers a packed file for each solved weight.
+def read_checkpoint(output: Output) -> dict[str, Any]:
+    """The "config" and the "record" of an unfinished run."""
+    saved = CHECKPOINT.read(output.checkpoint)
+    if "record" not in saved or "format" not in saved.get("config", ()):
+        raise QadmmError(f"The run in {output.folder} is another command's, so qadmm quantize cannot resume it.")
+    return saved
 
-    So each weight is written once, and the cost of being resumable grows no faster than the model's depth.
-    """
 
-    def __init__(self, output: Output, result: str) -> None:
-        self.result = output.folder / result
-        self._output, self._layers = output, output.folder / "checkpoint.layers"
-        self.distillation = self._layers / "distillation.pt"
-        self._older = output.results()
+class RunFolder(SolvedWeights):
+    """checkpoint.pt holds the settings and what the run has worked out, and checkpoint.layers the solved weights."""
+
+    def __init__(self, output: Output, result: str, *, resumes: bool) -> None:
+        super().__init__(output.folder / "checkpoint.layers")
+        self.result, self.distillation = output.folder / result, self.folder / "distillation.pt"
+        self._output, self._older, self._has_begun = output, output.results(), resumes
 
     def check(self, inputs: Sequence[str | Path | None]) -> None:
         """Refuse to write over an input, or over a folder that no run wrote."""
@@ -43,18 +46,23 @@ class RunFolder:
             if any(folder.iterdir()) and not (self._older and (folder / "config.json").exists()):
                 raise QadmmError(f"{folder} exists, and no run of qadmm wrote it. Give another --out.")
 
-    def begin(self, config: dict[str, Any], record: dict[str, Any]) -> None:
-        """Start anew. An older run's weights go before its checkpoint does, so they are never taken for this one's."""
-        _remove(self._layers)
-        Checkpoint(config, record, "calibrate", 0, {}, {}, {}).save(self._output.checkpoint)
-
-    def add(self, name: str, weight: QuantizedWeight) -> None:
-        contents = PackedFile({name: weight}, {name: torch.float32}, {}, {}, {})
-        packed_file.write(contents, self._layers / f"{name}.safetensors")
+    def save(self, config: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+        """An older run's weights go before its checkpoint does, so they are never taken for this one's."""
+        if is_first_process():
+            if not self._has_begun:
+                _remove(self.folder)
+            CHECKPOINT.write(self._output.checkpoint, {"config": config, "record": record})
+        self._has_begun = True
 
     def solved(self) -> dict[str, QuantizedWeight]:
-        files = sorted(self._layers.glob("*.safetensors"))
-        return {name: weight for file in files for name, weight in packed_file.read(file).weights.items()}
+        """Up to version 2 of the checkpoint, each was a packed file."""
+        older = (packed_file.read(file).weights for file in sorted(self.folder.glob("*.safetensors")))
+        return {name: weight for weights in older for name, weight in weights.items()} | super().solved()
+
+    def count_solved(self) -> int:
+        """Without reading them."""
+        files = self.folder.glob("[!.]*") if self._has_begun else ()
+        return sum(file != self.distillation for file in files)
 
     @contextmanager
     def scratch_folder(self, name: str) -> Iterator[Path]:
@@ -76,10 +84,10 @@ class RunFolder:
                 self.result.replace(scratch / "older")
             (scratch / self.result.name).replace(self.result)
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
+    def finish(self, summary: Mapping[str, Any], *, is_planned: bool) -> None:
         """Write the report, and remove an older run's results in other formats. The checkpoint goes last."""
         written = [self.result]
-        if summary["config"]["quantize"]["bits"] is not None:
+        if is_planned:
             with atomic_write(self._output.plan) as partial:
                 partial.write_text(Plan(summary["grids"]).to_toml(), "utf-8")
             written.append(self._output.plan)
@@ -87,8 +95,13 @@ class RunFolder:
             if path.name in _OWN and path not in written and self._output.report in self._older:
                 _remove(path)
         report.write(self._output, summary)
-        _remove(self._layers)
+        _remove(self.folder)
         self._output.checkpoint.unlink()
+
+
+def bytes_of(path: Path) -> int:
+    """Of a file, or of all files in a folder."""
+    return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
 
 def _remove(path: Path) -> None:

@@ -1,58 +1,105 @@
-"""Compares a quantized language model with the float one on held-out text."""
+"""Scores models against the float model's recorded outputs on held-out batches, and times them."""
 
-import math
-from typing import Any, NamedTuple
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from qadmm.errors import QadmmError
+from qadmm.recipes.language.reopening import Opened
+from qadmm.recipes.language.tasks.examples import GIVEN, Batch, moved
+from qadmm.recipes.language.tasks.measures import Figures, Measure, joined
 
-_ROWS = 256  # positions at a time, since each has a float32 log-probability for every token of the vocabulary
-
-
-class Scores(NamedTuple):
-    """Means over every position that has a next token."""
-
-    kl: float
-    """KL(float ‖ quantized), in nats."""
-    agreement: float
-    """The share of positions at which both models find the same token most likely."""
-    perplexity: float
-    float_perplexity: float
+_VERIFIED_BATCHES = 2
+# A result may be so far from the quantized model: a constant for the engine, and a share of the quantized model's own
+# distance from the float one. Activations that are rounded twice over differ by as much as either rounding adds.
+_FLOAT_ROUNDING, _ENGINE_ROUNDING = 1e-3, 0.02
+_SHARE, _SHARE_WITH_ACTIVATIONS = 0.2, 2.0
+_TIMINGS, _TIMING_SECONDS = 7, 2.0
 
 
-def batches_of(windows: Tensor, size: int) -> list[dict[str, Any]]:
-    return [{"input_ids": rows, "use_cache": False} for rows in windows.split(size)]
+class Evaluation:
+    """All that is measured of a run's models. It holds the float model's outputs, and not that model."""
+
+    def __init__(
+        self, measure: Measure, model: Any, kinds: Mapping[str, Sequence[Batch]], device: torch.device
+    ) -> None:
+        self._measure, self._device = measure, device
+        self._float = _Outputs(measure, model, [(kind, one) for kind, some in kinds.items() for one in some], device)
+        self.example = max(next(iter(kinds.values())), key=lambda batch: len(next(iter(batch.values()))))
+        """A whole batch."""
+
+    def score(self, model: Any) -> dict[str, Any]:
+        """The figures of each of the `kinds`, and above them those of the user's data, or else of all together."""
+        figures = self._float.compare(model)
+        if not all(one[self._measure.distance].isfinite().all() for one in figures.values()):
+            raise QadmmError(
+                "The model's output has NaN or infinity. If its weights are sound, give --set precision=float32."
+            )
+        headline = figures.get(GIVEN) or joined(list(figures.values()))
+        kinds = {kind: self._measure.summarize(one) for kind, one in figures.items()}
+        return self._measure.summarize(headline) | {"kinds": kinds}
+
+    def expect(self, quantized: Any, *, rounds_activations: bool) -> None:
+        """Record the quantized model's outputs for a few batches, which `verify` compares the result's with."""
+        self._quantized = _Outputs(self._measure, quantized, self._float.batches[:_VERIFIED_BATCHES], self._device)
+        share = _SHARE_WITH_ACTIVATIONS if rounds_activations else _SHARE
+        self._allowance = share * self._float.distance(quantized, _VERIFIED_BATCHES)
+
+    def verify(self, opened: Opened) -> float:
+        """The result's distance from the quantized model. It is refused if rounding does not explain that."""
+        distance = self._quantized.distance(opened, _VERIFIED_BATCHES)
+        allowed = self._allowance + (_ENGINE_ROUNDING if opened.rounds else _FLOAT_ROUNDING)
+        if not distance <= allowed:
+            name = self._measure.distance.replace("kl", "KL").replace("_", " ")
+            raise QadmmError(
+                f"In {opened.engine} it differs from the quantized model by a {name} of {distance:.3g}, "
+                f"and rounding would explain {allowed:.3g}."
+            )
+        return max(distance, 0.0)
+
+    def milliseconds(self, model: Any) -> dict[str, float]:
+        """The time of a forward pass for one example and for a batch, by the number of examples."""
+        batch = moved(self.example, self._device)
+        first = {key: value[:1] if isinstance(value, Tensor) else value for key, value in batch.items()}
+        by_size = {str(len(next(iter(one.values())))): one for one in (first, batch)}
+        return {count: 1000 * _fastest(model, one, self._device) for count, one in by_size.items()}
+
+
+class _Outputs:
+    """A model's outputs for some batches, each of which has a kind."""
+
+    @torch.no_grad()
+    def __init__(self, measure: Measure, model: Any, batches: list[tuple[str, Batch]], device: torch.device) -> None:
+        self.batches, self._measure, self._device = batches, measure, device
+        self._recorded = [measure.record(model, moved(batch, device)) for _, batch in _with_bar(batches)]
+
+    @torch.no_grad()
+    def compare(self, model: Any, first: int | None = None) -> dict[str, Figures]:
+        found: dict[str, list[Figures]] = {}
+        for (kind, batch), recorded in zip(_with_bar(self.batches[:first]), self._recorded, strict=False):
+            found.setdefault(kind, []).append(self._measure.compare(recorded, model, moved(batch, self._device)))
+        return {kind: joined(parts) for kind, parts in found.items()}
+
+    def distance(self, model: Any, first: int) -> float:
+        return joined(list(self.compare(model, first).values()))[self._measure.distance].mean().item()
 
 
 @torch.no_grad()
-def compare(float_model: Any, quantized: Any, batches: list[dict[str, Any]], device: torch.device) -> Scores:
-    totals, count = torch.zeros(4, dtype=torch.float64, device="cpu"), 0
-    for batch in tqdm(batches, desc="Measuring", unit="batch", leave=False, disable=None):
-        tokens = batch["input_ids"].to(device)
-        both = [model(**batch | {"input_ids": tokens}).logits for model in (float_model, quantized)]
-        for reference, logits, following in zip(both[0][:, :-1], both[1][:, :-1], tokens[:, 1:], strict=True):
-            for piece in zip(reference.split(_ROWS), logits.split(_ROWS), following.split(_ROWS), strict=True):
-                totals += _sums(*piece).cpu()
-            count += len(following)
-    kl, agreement, loss, float_loss = (totals / count).tolist()
-    if not all(map(math.isfinite, (kl, loss, float_loss))):
-        which = "quantized" if math.isfinite(float_loss) else "float"
-        raise QadmmError(
-            f"The {which} model's output has NaN or infinity in {float_model.dtype}. "
-            "If its weights are sound, give --set precision=float32."
-        )
-    return Scores(max(kl, 0.0), agreement, _perplexity(loss), _perplexity(float_loss))
+def _fastest(model: Any, batch: Batch, device: torch.device) -> float:
+    """The least of a few passes, since the first prepares the kernels and other programs only ever add time."""
+    seconds: list[float] = []
+    while len(seconds) < 2 or (len(seconds) < _TIMINGS and sum(seconds) < _TIMING_SECONDS):
+        started = time.perf_counter()
+        model(**batch)
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
 
 
-def _sums(reference: Tensor, logits: Tensor, following: Tensor) -> Tensor:
-    wanted, given = reference.float().log_softmax(-1), logits.float().log_softmax(-1)
-    kl = (wanted.exp() * (wanted - given)).where(wanted > -math.inf, 0).sum()
-    agreeing = (wanted.argmax(-1) == given.argmax(-1)).sum()
-    return torch.stack([kl, agreeing, *(-one.gather(1, following[:, None]).sum() for one in (given, wanted))])
-
-
-def _perplexity(loss: float) -> float:
-    return math.exp(min(loss, 700))  # JSON has no infinity
+def _with_bar(batches: Sequence[Any]) -> Any:
+    return tqdm(batches, desc="Measuring", unit="batch", leave=False, disable=None)

@@ -1,7 +1,7 @@
 """`qadmm quantize`, from the command line to what other programs open."""
 
-import json
 import shutil
+from itertools import chain
 from pathlib import Path
 
 import gguf
@@ -14,11 +14,12 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import qadmm
 from qadmm.cli import main
-from qadmm.recipes.language import job, models
+from qadmm.formats.packed_file import read
+from qadmm.recipes.language import destinations, job, models
 from qadmm.recipes.language.run_folder import RunFolder
+from tests.commands import RELEASED
 from tests.pretrained import language_model, model_folder, sentences
-
-SMALL = ["--tokens", 512, "--set", "data.context=64", "--set", "data.held_out_tokens=128", "--set", "data.batch_size=8"]
+from tests.recipes.language.running import edit, quantize, refusal, run, spy
 
 
 @pytest.fixture(autouse=True)
@@ -28,29 +29,8 @@ def _inputs(tmp_path, monkeypatch):
     model_folder("float", shard="40kB")
 
 
-def run(*arguments, model="float", out="out"):
-    line = ["quantize", model, "--data", "text.txt", "--out", out, *SMALL, "--set", "quantize.quick=true", *arguments]
-    return CliRunner().invoke(main, list(map(str, line)), catch_exceptions=False)
-
-
-def quantize(*arguments, out="out", **options):
-    result = run(*arguments, out=out, **options)
-    assert result.exit_code == 0, result.output
-    return json.loads(Path(out, "report.json").read_text()) | {"printed": result.output}
-
-
-def refusal(*arguments, **options):
-    result = run(*arguments, **options)
-    assert result.exit_code == 1 and len(result.output.splitlines()) == 1, result.output
-    return result.output
-
-
 def types(path):
     return {tensor.name: tensor.tensor_type.name for tensor in gguf.GGUFReader(path).tensors if len(tensor.shape) > 1}
-
-
-def edit(path, **fields):
-    Path(path).write_text(json.dumps(json.loads(Path(path).read_text()) | fields))
 
 
 def distill_and_move_a_norm(model, *args, **kwargs):
@@ -62,29 +42,32 @@ def distill_and_move_a_norm(model, *args, **kwargs):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # three steps may gain nothing
 @pytest.mark.parametrize(
-    ("kind", "flags"), [("gguf", []), ("compressed-tensors", []), ("qadmm", ["--grid", "binary", "--steps", 3])]
+    ("kind", "flags"),
+    [("gguf", ["--grid", "q4_0"]), ("compressed-tensors", []), ("qadmm", ["--grid", "binary", "--steps", 3])],
 )
 def test_the_report_describes_the_model_that_was_written(kind, flags, monkeypatch):
-    cut, cut_windows = [], job.cut_windows
-    monkeypatch.setattr(job, "cut_windows", lambda *args, **kwargs: cut.append(cut_windows(*args, **kwargs)) or cut[0])
+    calls = spy(monkeypatch, job, "Evaluation")
     monkeypatch.setattr(job, "distill", distill_and_move_a_norm)
     report = quantize("--format", kind, "--set", "quantize.quick=false", *flags)
     assert {path.name for path in Path("out").iterdir()} == {"report.json", report["result"]}
     where = {"gguf_file": "model.gguf"} if kind == "gguf" else {"subfolder": "model"}
     opened = AutoModelForCausalLM.from_pretrained("out", **where, dtype=torch.float32)
-    if kind == "qadmm":
-        qadmm.load(opened, "out/model/packed.safetensors", packed=True, exact=True)
-    tokens = cut[0].held_out
+    tokens = torch.cat([batch["input_ids"] for batch in calls[0].args[2]["your data"]])
     with torch.no_grad():
         wanted, given = (one(tokens, labels=tokens) for one in (AutoModelForCausalLM.from_pretrained("float"), opened))
     pair = [torch.distributions.Categorical(logits=one.logits[:, :-1]) for one in (wanted, given)]
-    assert report["kl"] == pytest.approx(torch.distributions.kl_divergence(*pair).mean().item(), rel=0.01)
-    assert report["agreement"] == pytest.approx((pair[0].mode == pair[1].mode).float().mean().item(), abs=0.02)
-    assert report["perplexity"] == pytest.approx(given.loss.exp().item(), rel=1e-3)
+    kl, slack = torch.distributions.kl_divergence(*pair), 10 if report["engine"] == "llama.cpp" else 1
+    assert report["kl"] == pytest.approx(kl.mean().item() + report["engine_distance"], rel=0.01 * slack)
+    assert slack > 1 or report["kl_99"] == pytest.approx(kl.quantile(0.99).item(), rel=0.02)
+    assert report["agreement"] == pytest.approx((pair[0].mode == pair[1].mode).float().mean().item(), abs=0.01 * slack)
+    assert report["perplexity"] == pytest.approx(given.loss.exp().item(), rel=1e-3 * slack)
     assert report["float_perplexity"] == pytest.approx(wanted.loss.exp().item(), rel=1e-4)
     assert 0 < report["kl"] < 0.8 * report["rounding"]["kl"]
-    assert report["bytes"] < report["source_bytes"] / 2
-    if flags:
+    assert report["bytes"] < report["source_bytes"] / 2 and report["qadmm_version"] == qadmm.__version__
+    assert (report["calibration_tokens"], report["own_tokens"]) == (512, 256)
+    assert {"your data", "Python's library", "own text: chat"} <= report["kinds"].keys()
+    assert report["kinds"].keys() == report["rounding"]["kinds"].keys() and "Python's library" in report["printed"]
+    if "--steps" in flags:
         assert report["distillation"]["end"] != report["distillation"]["start"]
         assert opened.model.norm.weight.mean() > 1.05
     if kind != "gguf":
@@ -126,22 +109,46 @@ def test_as_many_batches_as_the_defaults_give():
     assert report["calibration_tokens"] == 1024 and report["kl"] < report["rounding"]["kl"]
 
 
-def test_distillation_is_judged_on_text_that_calibration_has_not_seen(monkeypatch):
-    seen, calibrate_targets = {}, job.calibrate_targets
+@pytest.mark.parametrize(
+    ("data", "flags", "own"), [(None, [], 512), ("text.txt", [], 256), ("text.txt", ["--no-own-text"], 0)]
+)
+def test_no_window_serves_two_purposes(data, flags, own, monkeypatch):
+    scored, calibrated = spy(monkeypatch, job, "Evaluation"), spy(monkeypatch, job, "calibrate")
+    trained = spy(monkeypatch, job, "distill", stop=True)
+    run("--steps", 4, "--set", "data.batch_size=1", *flags, data=data)
+    kinds = scored[0].args[2]
+    report, calibration, training, judging = (
+        {tuple(row.tolist()) for batch in batches for row in batch["input_ids"]}
+        for batches in (
+            chain(*kinds.values()),
+            calibrated[0].args[1],
+            trained[0].args[1],
+            trained[0].kwargs["held_out"],
+        )
+    )
+    assert judging and not judging & (calibration | training) and not report & (calibration | training | judging)
+    text = Path("text.txt").read_text()
+    pieces = AutoTokenizer.from_pretrained("float").batch_decode([row[20:40] for row in calibration])
+    assert sum(64 for piece in pieces if piece not in text) == own and len(pieces) == 8
+    assert ("your data" in kinds, "own text: prose" in kinds) == (bool(data), bool(own))
 
-    def calibrate(model, batches, *args, **kwargs):
-        seen["calibration"] = batches
-        return calibrate_targets(model, batches, *args, **kwargs)
 
-    def distill(model, batches, held_out, **_):
-        seen.update(training=batches, held_out=held_out)
-        raise KeyboardInterrupt
+@pytest.mark.parametrize("kind", ["gguf", "qadmm"])
+def test_a_result_that_is_not_the_quantized_model_is_refused_and_the_work_kept(kind, monkeypatch):
+    write = destinations.DESTINATIONS[kind].write
 
-    monkeypatch.setattr(job, "calibrate_targets", calibrate)
-    monkeypatch.setattr(job, "distill", distill)
-    run("--steps", 4, "--set", "data.batch_size=1")
-    rows = {name: {tuple(one["input_ids"][0].tolist()) for one in batches} for name, batches in seen.items()}
-    assert rows["held_out"] and not rows["held_out"] & (rows["calibration"] | rows["training"])
+    def write_another_model(self, model, *arguments):
+        model.model.norm.weight.data.neg_()
+        write(self, model, *arguments)
+        model.model.norm.weight.data.neg_()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(destinations.DESTINATIONS[kind], "write", write_another_model)
+        result = run("--format", kind, "--no-own-text")
+    assert result.exit_code == 1 and "differs from the quantized model" in result.stderr.splitlines()[-1]
+    assert {path.name for path in Path("out").iterdir()} == {"checkpoint.pt", "checkpoint.layers"}
+    monkeypatch.setattr(RunFolder, "add", None)  # nothing is solved again
+    assert quantize("--resume", "--format", "qadmm")["engine_distance"] < 0.01
 
 
 def test_a_budget_of_bits_and_patterns_in_a_config():
@@ -155,8 +162,10 @@ def test_a_budget_of_bits_and_patterns_in_a_config():
 
 
 def test_a_killed_run_goes_on_to_the_same_file(monkeypatch):
-    model_folder("deep", num_hidden_layers=2)
+    model_folder("deep", num_hidden_layers=2, attention_bias=True)
     quantize("--grid", "q4_0", model="deep", out="unbroken")
+    biases = [one.data for one in gguf.GGUFReader("unbroken/model.gguf").tensors if one.name.endswith("bias")]
+    assert any(bias.any() for bias in biases)  # those of a new model are 0, so these are calibration's corrections
     add, added = RunFolder.add, []
 
     def add_or_die(folder, name, weight):
@@ -173,10 +182,25 @@ def test_a_killed_run_goes_on_to_the_same_file(monkeypatch):
     assert "another model" in refusal("--resume")
     Path("other.txt").write_text("\n".join(sentences(80, seed=1)))
     assert "another text" in refusal("--resume", "--data", "other.txt", model="deep")
+    shutil.copytree("deep", "edited")
+    edit("edited/config.json", rms_norm_eps=0.1)
+    assert "another config.json" in refusal("--resume", model="edited")
+    monkeypatch.setattr("qadmm.recipes.language.tasks.text.sample_windows", None)  # its own text was kept
     assert CliRunner().invoke(main, ["quantize", "--resume", "--out", "out"]).exit_code == 0
     assert len(added) > 7 and not any("layers.0" in name for name in added)
     assert Path("out/model.gguf").read_bytes() == Path("unbroken/model.gguf").read_bytes()
     assert "This run has finished" in run("--resume", model="deep").output
+
+
+def test_runs_of_the_second_checkpoint_version_go_on(monkeypatch):
+    shutil.copytree(RELEASED / "quantize-v2", "old")
+    monkeypatch.chdir("old")
+    solved = {name: one for file in Path("out/checkpoint.layers").iterdir() for name, one in read(file).weights.items()}
+    printed = [CliRunner().invoke(main, ["quantize", "--resume", "--out", out]).output for out in ("out", "finished")]
+    assert "Resuming with 4 of 9" in printed[0] and "its own text" not in printed[0]
+    written = read("out/model/packed.safetensors").weights
+    assert all(torch.equal(written[name].dequantize(), weight.dequantize()) for name, weight in solved.items())
+    assert "This run has finished" in printed[1] and "94.4%" in printed[1]
 
 
 @pytest.mark.parametrize("family", ["llama", "mixtral"])
@@ -185,11 +209,10 @@ def test_an_offloaded_model_gives_the_same_file(family, monkeypatch):
     before = Path("deep/model.safetensors").read_bytes()
     whole = quantize(model="deep", out="whole")
     monkeypatch.setattr(models, "room_left", lambda device: 100_000)
-    loaded, load_model = [], models.load_model
-    monkeypatch.setattr(models, "load_model", lambda *args: loaded.append(load_model(*args)) or loaded[0])
+    calls = spy(monkeypatch, job, "calibrate")
     report = quantize(model="deep")
     assert report["offloaded"] and not whole["offloaded"]
-    assert all(parameter.is_meta for parameter in loaded[0].model.layers.parameters())
+    assert all(parameter.is_meta for parameter in calls[0].args[0].model.layers.parameters())
     assert Path("out/model.gguf").read_bytes() == Path("whole/model.gguf").read_bytes()
     assert report["kl"] == pytest.approx(whole["kl"], rel=1e-3)
     assert Path("deep/model.safetensors").read_bytes() == before and len(list(Path("out").iterdir())) == 2
@@ -252,15 +275,14 @@ BAD_INPUT = {
     "Cannot load the tokenizer": (lambda: Path("float/tokenizer.json").write_text("{}"), []),
     "is not this model's": (lambda: edit("float/config.json", vocab_size=40), ["--format", "qadmm"]),
     "Too little text": (lambda: Path("text.txt").write_text("the cat\n" + "\n" * 999), []),
-    "gpt2": (lambda: shutil.rmtree("float") or model_folder("float", "gpt2"), []),
     "own format": (lambda: shutil.rmtree("float") or model_folder("float", "gpt2"), ["--format", "compressed-tensors"]),
     "nearest that it can is 'q3_k'": (None, ["--grid", "int3"]),
     "hold is int4-zp": (None, ["--grid", "q4_k", "--format", "compressed-tensors"]),
     "Did you mean 'q4_0'": (None, ["--grid", "q40"]),
     "not both": (None, ["--grid", "q4_0", "--bits", 4]),
     "cannot be met": (None, ["--bits", 1]),
-    "--steps or --offload": (None, ["--steps", 5, "--offload"]),
-    "in place of --bits": (None, ["--bits", 4, "--offload"]),
+    "Leave out --offload": (None, ["--steps", 5, "--offload", "--set", "quantize.train=all"]),
+    "Give fewer --tokens": (None, ["--tokens", 10**11]),
     "--group-size": (None, ["--group-size", 128]),
     "which is an input": (None, ["--out", "float", "--overwrite"]),
 }
@@ -269,7 +291,7 @@ BAD_INPUT = {
 @pytest.mark.parametrize("message", BAD_INPUT)
 def test_bad_input_is_refused_in_one_line_before_the_work(message, monkeypatch):
     spoil, arguments = BAD_INPUT[message]
-    monkeypatch.setattr(job, "calibrate_targets", None)
+    monkeypatch.setattr(job, "calibrate", None)
     if spoil:
         spoil()
     assert message in refusal(*arguments)

@@ -1,0 +1,101 @@
+"""Time, memory and disk of `qadmm quantize` on random Llamas, as measured / as it forecast them. Linux only.
+
+OMP_NUM_THREADS=1 python -m benchmarks.forecast [CASE ...]
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import multiprocessing
+import os
+import re
+import string
+import tempfile
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import psutil
+import torch
+import transformers
+
+from benchmarks.common import print_table
+from qadmm.cli import main as command
+from qadmm.recipes.language.run_folder import bytes_of
+
+CASES = {  # width, blocks, vocabulary, flags
+    "shallow": (256, 3, 256, "--tokens 2048 --quick --offload"),
+    "deep": (256, 24, 256, "--tokens 2048 --quick --offload"),
+    "in-memory": (256, 24, 256, "--tokens 2048 --quick"),
+    "wide": (1024, 1, 256, "--tokens 4096"),
+    "tokens": (256, 2, 256, "--tokens 65536"),
+    "vocabulary": (256, 2, 32768, "--tokens 4096"),
+    "steps": (512, 3, 256, "--tokens 2048 --quick --steps 8 --grid q2_k"),
+}
+
+
+def write_model(folder, width, depth, vocabulary):
+    """Returns the number of its weights."""
+    torch.manual_seed(0)
+    pieces = ["<|endoftext|>", *string.ascii_lowercase, "Ġ", "th"]
+    transformers.GPT2Tokenizer({piece: i for i, piece in enumerate(pieces)}, [("t", "h")]).save_pretrained(folder)
+    sizes = {"hidden_size": width, "intermediate_size": 3 * width, "num_attention_heads": width // 64}
+    config = transformers.LlamaConfig(vocab_size=vocabulary, num_hidden_layers=depth, **sizes)
+    model = transformers.LlamaForCausalLM(config)
+    model.bfloat16().save_pretrained(folder)
+    return model.num_parameters()
+
+
+def private_bytes():
+    """Without the pages of mapped files, which the system drops when it needs the room."""
+    return 1024 * int(re.search(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def measure(folder, flags):
+    """The report, the CPU seconds, the memory before the run, and the peaks of its further memory and of its disk."""
+    import qadmm.recipes.language.command  # noqa: F401 (imports are not measured)
+
+    out = Path(tempfile.mkdtemp(dir=folder.parent))
+    arguments = ["quantize", folder, "--out", out, *flags.split(), "--set", "data.held_out_tokens=512"]
+    before, samples, done = psutil.Process().memory_info().rss, [(private_bytes(), 0)], threading.Event()
+
+    def watch():
+        while not done.wait(0.05):
+            with contextlib.suppress(OSError):  # a temporary file may go while it is counted
+                samples.append((private_bytes(), bytes_of(out)))
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = sum(os.times()[:4])
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        command(list(map(str, arguments)), standalone_mode=False)
+    done.set()
+    seconds, (memory, disk) = sum(os.times()[:4]) - start, map(max, zip(*samples, strict=True))
+    return json.loads((out / "report.json").read_text()), seconds, before, memory - samples[0][0], disk
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", choices=[[], *CASES], default=[])
+    rows = []
+    for name in parser.parse_args().cases or CASES:
+        *shape, flags = CASES[name]
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch, "model")
+            count = apart(write_model, folder, *shape)
+            report, seconds, before, memory, disk = apart(measure, folder, flags)
+        expected = report["forecast"]
+        pairs = (seconds, expected["seconds"]), (memory / 1e6, (expected["memory"]["cpu"] - before) / 1e6)
+        cells = [f"{a:.0f} / {b:.0f}" for a, b in (*pairs, (disk / 1e6, expected["disk"] / 1e6))]
+        rows.append([name, f"{count / 1e6:.1f}", f"`{flags}`", *cells])
+    print_table(["Case", "Million weights", "Flags", "Seconds", "Memory, MB", "Disk, MB"], rows)
+
+
+def apart(function, *arguments):
+    """Call it in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+if __name__ == "__main__":
+    main()
