@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 
+import accelerate
 import numpy as np
 import pytest
 import torch
@@ -147,7 +148,7 @@ def test_patterns_fix_limit_and_exclude_and_the_plan_carries_its_groups():
     for saved in (tomllib.loads(grid.to_toml())["quantize"]["grid"], json.loads(json.dumps(grid))):
         assert [one.scheme for one in select(model, saved)] == [one.scheme for one in select(model, grid)]
     lines = [line.split() for line in str(grid).splitlines()]
-    assert lines[2][:5] == ["2.weight", "4,096", "int4,", "16", "6.00"] and lines[-1] == ["all", "12,288", "6.17"]
+    assert lines[2][:5] == ["2.weight", "4,096", "int4,", "16", "6.00"] and lines[4] == ["all", "12,288", "6.17"]
 
 
 def test_block_grids_are_used_where_they_fit():
@@ -186,6 +187,11 @@ def test_a_pruned_weight_gets_a_grid_with_zero():
         ({"bits": "3"}, "finite number"),
         ({"bits": float("nan")}, "finite number"),
         ({"bits": -1}, "cannot be met"),
+        ({"bits": None}, "one budget"),
+        ({"size": 9000}, "one budget"),
+        ({"bits": None, "size": 100}, "least that can is 1,536"),
+        ({"bits": None, "size": "4GB"}, "whole number of bytes"),
+        ({"together": [["loud", "quiet"]]}, "has no loud"),
         ({"grids": []}, "empty list"),
         ({"grids": ["int4", "int9"]}, "Unknown grid"),
         ({"grids": {"lod": "int4"}}, "matches no parameter"),
@@ -212,3 +218,54 @@ def test_the_cost_of_a_layer_with_huge_inputs_is_what_calibration_leaves():
     reference = Reference(model(inputs).detach(), qadmm.Inputs(inputs))
     qadmm.calibrate(model, batches, "int3", **options)
     assert 0.5 < predicted / reference.distance(model(inputs)).item() < 3
+
+
+def test_a_budget_in_bytes_with_the_formats_own_sizes():
+    model, batches = Branches(), [torch.randn(256, 64)]
+    options = {"grids": ["int2", "int4", "int6"], "check": False}
+    grid = plan(model, batches, None, size=4608, **options)
+    assert grid == {"loud.weight": "int6", "quiet.weight": "int2"} and grid.nbytes == 4608
+    whole_nibbles = {"int2": 2048, "int4": 2048, "int6": 4096}
+    grid = plan(model, batches, None, size=4608, sizes=lambda target: whole_nibbles[target.grid.name], **options)
+    assert set(grid.values()) == {"int4"} and grid.nbytes == 4096
+
+
+def test_weights_that_must_share_a_grid_do():
+    model, batches = nn.Sequential(Branches(), Branches()), [torch.randn(256, 64)]
+    together = [("0.loud.weight", "0.quiet.weight"), ("0.quiet.weight", "1.loud.weight", "1.loud.bias")]
+    grid = plan(model, batches, 4.5, together=together, check=False)
+    assert grid["0.loud.weight"] == grid["0.quiet.weight"] == grid["1.loud.weight"] and grid.bits <= 4.5
+    with pytest.raises(qadmm.QadmmError, match="none in common"):
+        plan(model, batches, 4.5, together=together, grids={"0": "int3", "1": "int4"})
+
+
+class Threshold(Branches):
+    """The output does not move with the quiet branch until its error is large, and then it moves much."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("exact", self.quiet.weight.detach().clone())
+
+    def forward(self, x):
+        error = self.quiet(x) - nn.functional.linear(x, self.exact, self.quiet.bias)
+        return self.loud(x) + self.quiet(x) / 100 + 20 * nn.functional.softshrink(error, 0.15)
+
+
+def test_a_prediction_that_misleads_gives_way_to_the_uniform_grid_or_a_rival():
+    model, batches, options = Threshold(), list(torch.randn(4, 128, 64)), {"grids": ["int2", "int4", "int5", "int6"]}
+    assert plan(model, batches, 4.5, check=False, **options)["quiet.weight"] == "int2"
+    grid = plan(model, batches, 4.5, **options)
+    assert set(grid.values()) == {"int4"} and grid.trials["uniform"] < 0.1 * grid.trials["predicted"]
+    grid = plan(model, batches, 4.5, rivals=[{"loud": "int2", "quiet": "int8"}], held_out=batches[:1], **options)
+    assert list(grid.trials) == ["predicted", "uniform", "rival 1"] and "rival 1" in str(grid)
+
+
+def test_an_offloaded_model_gets_the_same_plan(tmp_path):
+    model, batches = nn.Sequential(Branches(), nn.Tanh(), Branches()), list(torch.randn(2, 128, 64))
+    expected = plan(model, batches, 4.5)
+    grid = plan(accelerate.disk_offload(model, tmp_path, "cpu"), batches, 4.5)
+    assert grid == expected and grid.trials == pytest.approx(expected.trials, rel=0.05)
+    assert [one.cost for one in grid.estimates.values()] == pytest.approx(
+        [one.cost for one in expected.estimates.values()], rel=0.05
+    )
+    assert all(parameter.is_meta for parameter in model.parameters())

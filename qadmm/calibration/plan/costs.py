@@ -1,4 +1,8 @@
-"""Predicts the distance from the float model that a weight adds on each of its candidate grids."""
+"""Predicts the distance from the float model that a weight adds on each of its candidate grids.
+
+Calibration's own solver quantizes a sample of the rows under one half of the measured second moments, and the error is
+scored under the other half. So a grid costs what calibration leaves of its error on inputs that it has not seen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,47 +10,48 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qadmm.calibration.plan.sensitivity import Sensitivity
-from qadmm.grids import Scales
+from qadmm.calibration.layer import LayerSolver
+from qadmm.calibration.metric import Metric
+from qadmm.calibration.plan.moments import Sensitivity, importance_sample
+from qadmm.calibration.problem import Problem
 from qadmm.model import Target
-from qadmm.weights.fitting import first_scales, search_ratios
+from qadmm.weights import Layout, Scheme
 
-_SAMPLED_ENTRIES, _LEAST_ROWS = 1 << 15, 32
-_FULL_GAIN_BITS = 4.0
-_SCALE_RATIOS = 1.12, 1.4
-
-
-def predicted_costs(candidates: Sequence[Target], sensitivity: Sensitivity) -> list[float]:
-    """`candidates` are one parameter on several grids. Each is tried by rounding a sample of the rows."""
-    matrix = candidates[0].layout.to_matrix(candidates[0].parameter.detach()).float()
-    sample = _sampled_rows(matrix, sensitivity)
-    whole = matrix, sensitivity
-    return [_cost(one, *(whole if one.layout.group_size == "tensor" else sample)) for one in candidates]
+_SAMPLED_ENTRIES, _LEAST_ROWS = 1 << 14, 32
+_SAMPLES_PER_INPUT = 4  # for the damping. The gradients weigh samples too unevenly to be counted.
+_SOLVER = replace(LayerSolver(), iterations=10, most_iterations=10, moves=1, scale_steps=0)
 
 
-def _cost(target: Target, rows: Tensor, sensitivity: Sensitivity) -> float:
-    """Each group gets the best of a few scales, as in calibration: the plain fit may clip what matters most."""
-    scheme, fitted = target.scheme, first_scales(target.scheme, rows)
-    # Making up for an error pushes other entries outward, and a grid with few levels soon clips them.
-    gain = min(1.0, 0.5 + 0.5 * target.grid.code_bits / _FULL_GAIN_BITS)
+@torch.no_grad()
+def predicted_costs(candidates: Sequence[Target], matrix: Tensor, sensitivity: Sensitivity) -> list[float]:
+    """`candidates` are one parameter on several grids, and `matrix` holds its values."""
+    weights, columns, window = (
+        one.to(matrix.device) for one in (sensitivity.rows, sensitivity.columns, sensitivity.window)
+    )
+    count = max(_LEAST_ROWS, _SAMPLED_ENTRIES // len(window))
+    rows, factors = importance_sample(weights * torch.linalg.vector_norm(matrix, dim=1).square(), count)
+    sample = matrix[rows][:, window]
+    grams = [columns[window].diag()] * 2 if sensitivity.grams is None else sensitivity.grams.to(matrix.device)
+    metric = Metric(grams[0].unsqueeze(0) / grams[0].trace(), _SAMPLES_PER_INPUT * len(window))
+    # The half gives the correlations, and all gradients the size of each input.
+    sizes = (columns[window] / grams[1].diagonal()).nan_to_num(0.0, 0.0).sqrt()
+    held_out = grams[1] * sizes * sizes.unsqueeze(1)
+    held_out.diagonal().copy_(columns[window])
+    weights = weights[rows] * factors * _whole_over_window(columns * matrix[rows].square().mean(0), window)
 
-    def errors(scales: Scales) -> Tensor:
-        scales = scheme.scale_format.nearest(scales)
-        error = scheme.decode(scheme.encode(rows, scales), scales).sub_(rows)
-        return scheme.layout.sum_groups(sensitivity.distances(error, gain))
+    def cost(target: Target) -> float:
+        scheme = Scheme(target.grid, Layout(tuple(sample.shape), 0, target.layout.group_size))
+        shared = target.scheme.fit(matrix) if target.layout.group_size == "tensor" else None
+        error = scheme.decode(*_SOLVER(Problem(scheme, sample, sample, metric, scales=shared))) - sample
+        return float(weights @ torch.linalg.vecdot(error @ held_out, error).clamp_min(0))
 
-    return float(search_ratios(fitted, _SCALE_RATIOS if target.grid.scaled else (), errors)[1].sum())
+    with torch.autocast(matrix.device.type, enabled=False):
+        return list(map(cost, candidates))
 
 
-def _sampled_rows(matrix: Tensor, sensitivity: Sensitivity) -> tuple[Tensor, Sensitivity]:
-    """Rows drawn evenly by their importance, and a sensitivity under which they stand for all rows."""
-    count = max(_LEAST_ROWS, _SAMPLED_ENTRIES // matrix.shape[1])
-    importance = (sensitivity.rows * torch.linalg.vector_norm(matrix, dim=1).square()).cpu().double()
-    if len(matrix) <= count or not importance.any():
-        return matrix, sensitivity
-    expected = importance * (count / importance.sum())
-    marks = torch.arange(count, device="cpu", dtype=torch.float64) + 0.5
-    rows, draws = torch.searchsorted(expected.cumsum(0), marks).unique(return_counts=True)
-    factors = (draws / expected[rows]).float().to(matrix.device)
-    rows = rows.to(matrix.device)
-    return matrix[rows], replace(sensitivity, rows=sensitivity.rows[rows] * factors)
+def _whole_over_window(importance: Tensor, window: Tensor) -> float:
+    """The error of all inputs over that of the window's. Its outliers, which calibration spares, count as the rest."""
+    others = importance.index_fill(0, window, 0)
+    if not others.any():
+        return 1.0
+    return 1 + float(others.sum() / importance[window].clamp_max(others.max()).sum().clamp_min(1e-3 * others.sum()))

@@ -26,6 +26,10 @@ class Plan(dict[str, GridChoice | None]):
     """For each quantized weight, on the grid that was planned for it."""
     measure: str = "KL"
     """What the costs are: "KL", or "error" for outputs that are no distributions."""
+    trials: Mapping[str, float] = MappingProxyType({})
+    """The held-out distance of each choice that was checked, after a quick calibration. The plan is the least's."""
+    nbytes: int = 0
+    """Of the quantized weights or, for a plan of a file, of the whole file."""
 
     @property
     def bits(self) -> float:
@@ -54,7 +58,8 @@ class Plan(dict[str, GridChoice | None]):
                 share = f"{row.cost / (total or 1):.1%}" if row.reached else "not reached"
                 rows.append((name, f"{row.size:,}", _label(choice), f"{row.bits:.2f}", share))
         rows.append(("all", f"{sum(row.size for row in self.estimates.values()):,}", "", f"{self.bits:.2f}", ""))
-        return _aligned(rows, "<><>>")
+        trials = ", ".join(f"{label} {distance:.3g}" for label, distance in self.trials.items())
+        return _aligned(rows, "<><>>") + f"\nHeld-out {self.measure} after a quick calibration: {trials}" * bool(trials)
 
 
 def choice_for(target: Target) -> GridChoice:

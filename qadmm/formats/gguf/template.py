@@ -14,7 +14,7 @@ from qadmm.formats.gguf.file import Contents, Entry, file_size
 from qadmm.formats.gguf.parameters import Parameters
 from qadmm.formats.gguf.placement import Placement
 from qadmm.formats.gguf.tensor_types import TYPES
-from qadmm.grids import Grid, as_grid
+from qadmm.grids import Grid
 
 _NEVER_BLOCKS = re.compile(r"altup|attn_rel_b|token_types|time_mix_(first|lerp)|_norm\.")
 """Tables and matrices that llama.cpp adds or scales by."""
@@ -74,7 +74,7 @@ class Template:
 
     def takes(self, name: str, grid: str | Grid) -> bool:
         """Whether the file can hold this parameter as blocks of this grid."""
-        kind, slots = TYPES.get(as_grid(grid).name), self.slots_of.get(name, [])
+        kind, slots = TYPES.get(_name(grid)), self.slots_of.get(name, [])
         return kind is not None and bool(slots) and all(slot.run % kind.block_size == 0 for slot in slots)
 
     @property
@@ -92,7 +92,7 @@ class Template:
 
     def size(self, grids: Mapping[str, str | Grid | None]) -> int:
         """The exact bytes of the file if these parameters are on these grids, and the others are float."""
-        names = {name: as_grid(grid).name for name, grid in grids.items() if grid is not None}
+        names = {name: _name(grid) for name, grid in grids.items() if grid is not None}
         return file_size(self.contents(lambda slot: (slot.type_for(names), Tensor)))
 
     def untied(self, output: str) -> "Template":
@@ -112,3 +112,7 @@ class Template:
             counts[TYPES[entry.type_name].file_type] += math.prod(entry.shape)
         summary = {"general.file_type": counts.most_common(1)[0][0], "general.quantization_version": 2}
         return Contents(self.architecture, self.metadata | summary, entries)
+
+
+def _name(grid: str | Grid) -> str:
+    return grid.lower() if isinstance(grid, str) else grid.name
