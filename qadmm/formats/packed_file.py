@@ -16,20 +16,25 @@ from qadmm.errors import QadmmError
 from qadmm.files import PathLike
 from qadmm.formats import bits
 from qadmm.formats.container import Container, dtype_name
+from qadmm.grids import Grid
 from qadmm.weights import ModelWeights, QuantizedWeight, Scheme
 from qadmm.weights.ranges import ActivationRange
 
-VERSION = 3
+VERSION = 4
 """The newest version. A file gets the lowest one that can hold it."""
 
 _FIRST_GRIDS = {"sign", "binary", "ternary", "int", "lattice", "codebook"}  # the kinds that version 1 knows
+_FOURTH_GRIDS = {"fp8", "nvfp4", "iq4_xs", "iq3_s", "iq3_xxs", "iq2_s", "iq2_xs", "iq2_xxs"}  # new in version 4
 _MASK = re.compile(r".*_mask|(.*\.)?parametrizations\.\w+\.\d+\.mask")  # as torch's two pruning modules name them
 
 _FloatName = Literal["float16", "bfloat16", "float32", "float64"]
 
 
 class _Entry(pydantic.BaseModel, extra="forbid"):
-    """The header of one quantized weight: code = first + stride * digit, with digits below `radix`."""
+    """The header of one quantized weight: code = first + stride * digit, with digits below `radix`.
+
+    On a codebook of vectors a digit is a whole vector's word.
+    """
 
     grid: dict[str, Any]
     shape: tuple[PositiveInt, ...]
@@ -64,6 +69,8 @@ class _Header(pydantic.BaseModel, extra="forbid"):
 
     @property
     def version(self) -> int:
+        if any(entry.grid.get("name", entry.grid["kind"]) in _FOURTH_GRIDS for entry in self.weights.values()):
+            return 4
         newer = any(entry.axis > 1 or entry.grid["kind"] not in _FIRST_GRIDS for entry in self.weights.values())
         return 3 if self.activations else 2 if newer or self.masks else 1
 
@@ -112,9 +119,7 @@ def write(contents: PackedFile, path: PathLike) -> None:
             tensors[name] = _own_copy(tensor)
     for name, weight in contents.weights.items():
         header.weights[name] = entry = _describe(weight, contents.dtypes[name])
-        wide = torch.int64 if weight.codes.dtype == torch.int32 else torch.int16
-        digits = (weight.codes.cpu().to(wide) - entry.first) // entry.stride
-        tensors[f"{name}:codes"] = bits.pack(digits, entry.radix)
+        tensors[f"{name}:codes"] = bits.pack(_digits(weight, entry), entry.radix)
         scales = weight.scheme.pack_scales(weight.placement.map(Tensor.cpu))
         tensors |= {f"{name}:{key}": _own_copy(part) for key, part in scales.items()}
     header.activations = {name: _Range(**limits.to_json()) for name, limits in sorted(contents.activations.items())}
@@ -138,8 +143,25 @@ def read(path: PathLike) -> PackedFile:
 
 def stored_bytes(weight: QuantizedWeight) -> int:
     """The bytes that a weight's codes and scales take in the file."""
-    scales = sum(dtype.itemsize * math.prod(shape) for dtype, shape in weight.scheme.stored_scales.values())
-    return bits.packed_size(weight.codes.numel(), _digits(weight)[2]) + scales
+    return weight_bytes(weight.scheme, _numbering(weight)[2])
+
+
+def weight_bytes(scheme: Scheme, radix: int | None = None) -> int:
+    """The bytes that any weight of this scheme takes at most, or that one with digits below `radix` takes."""
+    scales = sum(dtype.itemsize * math.prod(shape) for dtype, shape in scheme.stored_scales.values())
+    return code_bytes(scheme, radix) + scales
+
+
+def code_bytes(scheme: Scheme, radix: int | None = None) -> int:
+    """The part of `weight_bytes` that the codes take."""
+    return bits.packed_size(math.prod(scheme.layout.shape) // scheme.grid.vector_size, radix or _radix(scheme.grid))
+
+
+def _radix(grid: Grid) -> int:
+    if grid.vector_size > 1:
+        return 2 ** round(grid.code_bits * grid.vector_size)
+    low, high = grid.code_range or (torch.iinfo(grid.code_dtype).min, torch.iinfo(grid.code_dtype).max)
+    return (high - low) // grid.code_stride + 1
 
 
 def _own_copy(tensor: Tensor) -> Tensor:
@@ -159,16 +181,25 @@ def _is_pruning_mask(name: str, tensor: Tensor, contents: PackedFile) -> bool:
     return bool(((tensor == 0) | (tensor == 1)).all())
 
 
-def _digits(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:
+def _numbering(weight: QuantizedWeight) -> tuple[int, Literal[1, 2], int]:
     """first, stride and radix of the weight's codes."""
+    if weight.grid.vector_size > 1:
+        return 0, 1, _radix(weight.grid)
     if weight.grid.code_stride == 2:
         return -1, 2, 2
     first, last = int(weight.codes.min()), int(weight.codes.max())
     return first, 1, last - first + 1
 
 
+def _digits(weight: QuantizedWeight, entry: _Entry) -> Tensor:
+    if weight.grid.vector_size > 1:
+        return weight.grid.to_words(weight.layout.to_matrix(weight.codes.cpu()))
+    wide = torch.int64 if weight.codes.dtype == torch.int32 else torch.int16
+    return (weight.codes.cpu().to(wide) - entry.first) // entry.stride
+
+
 def _describe(weight: QuantizedWeight, dtype: torch.dtype) -> _Entry:
-    first, stride, radix = _digits(weight)
+    first, stride, radix = _numbering(weight)
     fields = {**weight.scheme.to_json(), "dtype": dtype_name(dtype)}
     return _Entry(**fields, first=first, stride=stride, radix=radix)
 
@@ -197,15 +228,22 @@ def _unpack(data: Tensor, radix: int, shape: tuple[int, ...], name: str) -> Tens
 
 def _decode_weight(name: str, entry: _Entry, tensors: dict[str, Tensor]) -> QuantizedWeight:
     """Take one weight's tensors out of `tensors`."""
-    digits = _unpack(tensors.pop(f"{name}:codes"), entry.radix, entry.shape, name)
+    data = tensors.pop(f"{name}:codes")
     try:
         scheme = Scheme.from_json(entry.model_dump())
+        digits = _unpack(data, entry.radix, (math.prod(entry.shape) // scheme.grid.vector_size,), name)
         scales = scheme.unpack_scales({key: tensors.pop(f"{name}:{key}") for key in scheme.stored_scales})
     except QadmmError as error:
         raise ValueError(f"{name}: {error}") from error
-    grid = scheme.grid
+    grid, layout = scheme.grid, scheme.layout
+    if grid.vector_size > 1:
+        if (entry.first, entry.stride, entry.radix) != (0, 1, _radix(grid)):
+            raise ValueError(f"{name} has codes outside its grid")
+        return QuantizedWeight.from_matrix(
+            grid.from_words(digits.int().view(layout.channels, -1)), scales, grid, layout
+        )
     ends = entry.first + entry.stride * torch.tensor([int(digits.min()), int(digits.max())])
     if not grid.holds(ends).all() or entry.stride < grid.code_stride:
         raise ValueError(f"{name} has codes outside its grid")
     codes = digits.to(grid.code_dtype).mul_(entry.stride).add_(entry.first)  # wraps around to the right value
-    return QuantizedWeight.from_codes(codes, scales, scheme)
+    return QuantizedWeight.from_codes(codes.view(entry.shape), scales, scheme)

@@ -12,7 +12,7 @@ from qadmm.grids.scales import TINY, Scales
 
 
 class Grid(ABC):
-    """A set of scalar levels. Grids are immutable, hold no tensors and work on any device."""
+    """A set of levels, or of vectors of them. Grids are immutable, hold no tensors and work on any device."""
 
     scaled: ClassVar[bool] = True
     """Whether the levels are multiplied by a fitted scale."""
@@ -153,6 +153,13 @@ class Grid(ABC):
     def decode(self, codes: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the level of each code."""
         return codes.to(dtype)
+
+    def to_words(self, codes: Tensor) -> Tensor:
+        """One integer for each vector in [rows, inputs] codes, which is what a file stores."""
+        return codes
+
+    def from_words(self, words: Tensor) -> Tensor:
+        return words
 
     @abstractmethod
     def holds(self, codes: Tensor) -> Tensor:

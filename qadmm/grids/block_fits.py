@@ -15,6 +15,7 @@ from qadmm.grids.scales import TINY, Scales
 _TRIALS = 13
 _OVERHANGS = (0.0, -0.4, -0.2, 0.25, 0.5)  # how far, in steps, a group's extreme value lies beyond the last level
 _REFINEMENTS = 2
+_VECTOR_REACHES = 0.8, 1.0, 1.25  # where a group's peak is put, over the highest level
 
 
 def fit_mirrored(grid: Grid, rows: Tensor, importance: Tensor | None) -> Scales:
@@ -45,6 +46,21 @@ def fit_with_offset(grid: Grid, rows: Tensor, importance: Tensor | None) -> Scal
         trials.attempt(reach, trials.mean_level - trials.mean * reach)
     offset = least + (trials.mean - trials.scale * trials.mean_level) * width
     return Scales((trials.scale * width).unsqueeze(-1), offset=offset.unsqueeze(-1))
+
+
+def fit_vectors(grid: Grid, rows: Tensor, importance: Tensor | None) -> Scales:
+    """Positive scales for [..., inputs] values, as [..., 1]. Each trial searches a codebook, so there are few."""
+    peak = rows.abs().amax(-1, keepdim=True)
+    unit = rows * Scales(peak).inverse()
+    weighted = unit if importance is None else unit * importance
+    best, most = torch.zeros_like(peak), torch.zeros_like(peak)
+    for reach in _VECTOR_REACHES:
+        levels = grid.project_weighted_(unit * (reach * grid.bounds[1]), importance)
+        overlap = (levels * weighted).sum(-1, keepdim=True).clamp_min_(0)
+        energy = levels.square_() if importance is None else levels.square_().mul_(importance)
+        scale = overlap / energy.sum(-1, keepdim=True).clamp_min_(TINY)
+        best, most = scale.where(overlap * scale > most, best), most.maximum(overlap * scale)
+    return Scales(best * peak)
 
 
 class _Trials:

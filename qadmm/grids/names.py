@@ -7,10 +7,11 @@ from qadmm.errors import unknown
 from qadmm.grids.base import Grid
 from qadmm.grids.blocks import BLOCK_GRIDS
 from qadmm.grids.codebook import Codebook
+from qadmm.grids.floats import Float8
 from qadmm.grids.uniform import Binary, Int, Lattice, Sign, Ternary
 
 _INTS = [Int(bits, zero_point) for zero_point in (False, True) for bits in range(2, 9)]
-_NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS)} | BLOCK_GRIDS
+_NAMED: dict[str, Grid] = {grid.name: grid for grid in (Sign(), Binary(), Ternary(), *_INTS, Float8())} | BLOCK_GRIDS
 _POSITIVE: dict[str, Grid] = {f"{grid.name}-pos": grid.with_positive_scales() for grid in _INTS if not grid.zero_point}
 _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "sign": lambda fields: Sign(),
@@ -19,11 +20,13 @@ _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "int": lambda fields: Int(fields["bits"], fields["zero_point"]),
     "lattice": lambda fields: Lattice(fields["step"], fields["low"], fields["high"]),
     "codebook": lambda fields: Codebook(fields["levels"]),
+    "fp8": lambda fields: Float8(),
     "block": lambda fields: BLOCK_GRIDS[fields["name"]],
 }
 
-GRID_NAMES = tuple(_NAMED)
-BLOCK_NAMES = tuple(BLOCK_GRIDS)
+GRID_NAMES = tuple(name for name in _NAMED if name != "nvfp4")
+"""The names of the grids that take rows of any length, and of the block types of GGUF."""
+BLOCK_NAMES = tuple(name for name in BLOCK_GRIDS if name != "nvfp4")
 """The names of GGUF's block types, from the fewest bits to the most."""
 
 

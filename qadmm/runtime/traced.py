@@ -13,9 +13,10 @@ from torch import Tensor
 from qadmm.runtime.bags import BagRowStorage
 from qadmm.runtime.kernels import KERNELS
 from qadmm.runtime.storage import Parts, Rows, Storage
+from qadmm.runtime.vectors import VectorStorage
 from qadmm.weights import Scheme
 
-_KINDS: dict[str, type[Storage]] = {"BagRowStorage": BagRowStorage, **{kind.__name__: kind for kind in KERNELS}}
+_KINDS: dict[str, type[Storage]] = {kind.__name__: kind for kind in (BagRowStorage, VectorStorage, *KERNELS)}
 
 
 def is_traced(tensor: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""The scale formats of GGUF's block types.
+"""The scale formats of the block types.
 
 Training and calibration hold only each group's effective float32 scale and offset. So `nearest` leaves its own
 results unchanged, and `pack` recovers from them exactly the numbers that the format stores.
@@ -15,7 +15,15 @@ from torch import Tensor
 from qadmm.grids import BlockGrid, Grid, Scales
 from qadmm.grids.scales import TINY
 from qadmm.weights.scale_formats import ScaleFormat, StoredParts
-from qadmm.weights.scale_numbers import FLOAT16_MAX, Multiples, nearest_float16, nearest_power_of_two
+from qadmm.weights.scale_numbers import (
+    FLOAT16_MAX,
+    Multiples,
+    global_scale_for,
+    nearest_float16,
+    nearest_four_digits,
+    nearest_power_of_two,
+    under_global_scale,
+)
 
 
 def scale_format_of(grid: Grid) -> ScaleFormat:
@@ -23,6 +31,8 @@ def scale_format_of(grid: Grid) -> ScaleFormat:
         return ScaleFormat()
     if grid.scale_type == "two-level":
         return TwoLevel(grid)
+    if grid.scale_type == "e4m3":
+        return E4M3()
     return PowerOfTwo() if grid.scale_type == "power of two" else Float16(grid)
 
 
@@ -115,7 +125,7 @@ class Unrounded(Float16):
 
 @dataclass(frozen=True)
 class TwoLevel(Float16):
-    """The K types: each group's scale is a small integer times a float16 number that its block of 256 inputs shares.
+    """The K and IQ types: a group's scale is a small integer times a float16 number that its block of 256 shares.
 
     Offsets are stored likewise, negated, under a float16 number of their own.
     """
@@ -125,7 +135,9 @@ class TwoLevel(Float16):
     @property
     def multiples(self) -> Multiples:
         grid = self.grid
-        return Multiples(grid.block_size // grid.group_size, grid.multiplier_bits, grid.signed_scales)
+        return Multiples(
+            grid.block_size // grid.group_size, grid.multiplier_bits, grid.signed_scales, 1 + grid.odd_multipliers
+        )
 
     def bits(self, grid: Grid) -> float:
         return (self.multiples.bits + 16 / self.multiples.count) * (1 + grid.has_offsets)
@@ -198,3 +210,39 @@ class PowerOfTwo(ScaleFormat):
 
     def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
         return Scales((parts["exponents"].int() << 23).view(torch.float32))
+
+
+@dataclass(frozen=True)
+class E4M3(ScaleFormat):
+    """NVFP4's scales: an E4M3 number for each group, over a global scale for the whole weight.
+
+    The global scale is a power of two. So the digits of a group's scale do not depend on it, rows can be solved apart,
+    and fused layers can share one afterwards. Only `for_whole_weight` knows the range that it leaves.
+    """
+
+    rounds_each_group: ClassVar[bool] = True
+
+    def bits(self, grid: Grid) -> float:
+        return 8
+
+    def nearest(self, scales: Scales, current: Scales | None = None) -> Scales:
+        return Scales(nearest_four_digits(scales.scale))
+
+    def for_whole_weight(self, scales: Scales) -> Scales:
+        return Scales(under_global_scale(scales.scale, global_scale_for(scales.scale)))
+
+    def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
+        """Try every scale that puts a group's peak between about 3.5 and 8, where the highest level is 6."""
+        unclipped = groups.abs().amax(-1, keepdim=True) / grid.bounds[1]
+        trials = (Scales(nearest_four_digits(unclipped, steps)) for steps in sorted(range(-3, 8), key=abs))
+        return grid.best_scales(groups, trials, importance)
+
+    def stored(self, grid: Grid, channels: int, groups: int) -> StoredParts:
+        return {"scales": (torch.uint8, (channels, groups)), "global_scale": (torch.float32, (1, 1))}
+
+    def pack(self, scales: Scales) -> dict[str, Tensor]:
+        shared = global_scale_for(scales.scale).view(1, 1)
+        return {"scales": (scales.scale * shared).to(torch.float8_e4m3fn).view(torch.uint8), "global_scale": shared}
+
+    def unpack(self, parts: Mapping[str, Tensor]) -> Scales:
+        return Scales(parts["scales"].view(torch.float8_e4m3fn).float() / parts["global_scale"])

@@ -51,6 +51,7 @@ class QuantizedWeight:
         layout = grouped_for(grid, layout)
         scheme, matrix = Scheme(grid, layout), layout.to_matrix(weight.detach()).float()
         scales = scheme.fit(matrix) if scales is None else scheme.scale_format.nearest(scales)
+        scales = scheme.scale_format.for_whole_weight(scales)
         return cls.from_matrix(scheme.encode(matrix, scales), scales, grid, layout)
 
     @classmethod
@@ -61,6 +62,7 @@ class QuantizedWeight:
     @classmethod
     def from_codes(cls, codes: Tensor, scales: Scales, scheme: Scheme) -> "QuantizedWeight":
         """Build from codes in the parameter's shape."""
+        scales = scheme.scale_format.for_whole_weight(scales)
         zero_points = None if scales.zero is None else scales.zero.to(torch.int8)
         offsets = None if scales.offset is None else scales.offset.float().clone()
         return cls(codes, scales.scale.float().clone(), scheme.grid, scheme.layout, zero_points, offsets)

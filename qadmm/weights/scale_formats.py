@@ -48,6 +48,10 @@ class ScaleFormat:
         """
         return scales
 
+    def for_whole_weight(self, scales: Scales) -> Scales:
+        """The last rounding of a weight's scales, for a format in which all its rows share a number."""
+        return scales
+
     def originals(self, scales: Scales) -> list[Scales]:
         """Guesses at the stored scales from which these differ only by small errors."""
         return [scales]
@@ -93,7 +97,7 @@ class ScaleFormat:
         return parts | {"zero_points": (torch.int8, (channels, groups))} if grid.has_zero_points else parts
 
     def pack(self, scales: Scales) -> dict[str, Tensor]:
-        """The tensors that a file stores, each with a row for each channel."""
+        """The tensors that a file stores."""
         parts = {"scales": scales.scale}
         return parts if scales.zero is None else parts | {"zero_points": scales.zero.to(torch.int8)}
 

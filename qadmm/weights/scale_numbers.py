@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from qadmm.grids.floats import E4M3_MAX, leading_power_of_two
+
 FLOAT16_MAX = 65504.0
 _EXPONENT_MASK = 0x7F800000
 
@@ -25,9 +27,26 @@ def nearest_power_of_two(values: Tensor) -> Tensor:
     return ((bits + (1 << 22)) & _EXPONENT_MASK).view(torch.float32)
 
 
+def nearest_four_digits(values: Tensor, steps: int = 0) -> Tensor:
+    """The nearest numbers of E4M3's four binary digits, with any exponent, or those that many `steps` above them."""
+    bits = values.float().clamp(2.0**-100, 2.0**100).view(torch.int32)
+    return ((bits + (1 << 19) + (steps << 20)) & -(1 << 20)).view(torch.float32) * (values != 0)
+
+
+def global_scale_for(scales: Tensor) -> Tensor:
+    """The largest power of two by which NVFP4's scales can be multiplied within E4M3's range."""
+    peak = scales.amax().clamp_min(2.0**-100)
+    return leading_power_of_two(torch.full_like(peak, E4M3_MAX) / peak)  # a true division, not one by a reciprocal
+
+
+def under_global_scale(scales: Tensor, shared: Tensor | float) -> Tensor:
+    """Round scales of four digits to multiples of the least E4M3 number over `shared`."""
+    return (scales * (shared * 2**9)).round_() / (shared * 2**9)
+
+
 def _float16_step(values: Tensor) -> Tensor:
     """The distance from each magnitude to the next larger float16 number."""
-    return (values.view(torch.int32) & _EXPONENT_MASK).view(torch.float32).clamp_min(2.0**-14) * 2.0**-10
+    return leading_power_of_two(values).clamp_min(2.0**-14) * 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -41,11 +60,14 @@ class Multiples:
     count: int
     bits: int
     signed: bool
+    stride: int = 1
+    """2 if the multipliers are the odd numbers."""
 
     @property
     def bounds(self) -> tuple[int, int]:
         """The lowest and the highest multiplier."""
-        return (-(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1) if self.signed else (0, 2**self.bits - 1)
+        low = -(2 ** (self.bits - 1)) if self.signed else self.stride - 1
+        return low, low + self.stride * (2**self.bits - 1)
 
     def split(self, values: Tensor, keep_nonzero: bool = False) -> tuple[Tensor, Tensor]:
         """[blocks, 1] units and [blocks, count] multipliers, in float32, whose products are near the values.
@@ -59,9 +81,9 @@ class Multiples:
         peak = blocks.abs().amax(1, keepdim=True)
         unit = nearest_float16(peak / reach)
         unit = torch.where(unit * reach < peak, unit + _float16_step(unit), unit).clamp_max(FLOAT16_MAX)
-        sizes = (blocks.abs() / unit.clamp_min(2.0**-24)).round()
+        sizes = self._round(blocks.abs() / unit.clamp_min(2.0**-24))
         # The peak is rounded up. Were it to shrink, a smaller unit might reach it, and splitting again would differ.
-        sizes = sizes + ((blocks.abs() == peak) & (sizes * unit < peak))
+        sizes = sizes + self.stride * ((blocks.abs() == peak) & (sizes * unit < peak))
         multipliers = (sizes.clamp_min(1) if keep_nonzero else sizes) * blocks.sign()
         if self.signed:
             direction = torch.where(blocks.amin(1, keepdim=True) == -peak, 1.0, -1.0)
@@ -85,11 +107,14 @@ class Multiples:
         )
         return torch.where(gain > 0, fresh.view(-1, self.count), kept.view(-1, self.count)).view(values.shape)
 
+    def _round(self, sizes: Tensor) -> Tensor:
+        return sizes.round() if self.stride == 1 else (sizes / 2).floor() * 2 + 1
+
     def _under_unit_of(self, current: Tensor, values: Tensor, keep_nonzero: bool) -> Tensor:
         """Round the values to the units of `current`. One largest value in each block stays, to determine the unit."""
         unit, old = self.split(current)
         ratios = values.float().reshape(-1, self.count) / unit.abs().clamp_min(2.0**-24) * unit.sign()
-        sizes = ratios.abs().round()
+        sizes = self._round(ratios.abs())
         new = ((sizes.clamp_min(1) if keep_nonzero else sizes) * ratios.sign()).clamp(*self.bounds)
         peak = old.abs().argmax(1, keepdim=True)
         return (unit * new.scatter(1, peak, old.gather(1, peak))).view(values.shape)
@@ -101,16 +126,16 @@ class Multiples:
         return self.nearest(blocks.clamp(-largest, largest), None, 1.0).view(values.shape)
 
     def neighbours(self, values: Tensor) -> list[Tensor]:
-        """The values, then those a unit below and above. A block's largest stays, since it determines the unit."""
+        """The values, then those a step below and above. A block's largest stays, since it determines the unit."""
         unit, multipliers = self.split(values)
         movable = multipliers.abs() < multipliers.abs().amax(1, keepdim=True)
-        moved = (multipliers.add(movable, alpha=step).clamp_(*self.bounds) for step in (0, -1, 1))
+        moved = (multipliers.add(movable, alpha=step * self.stride).clamp_(*self.bounds) for step in (0, -1, 1))
         return [(unit * multiplier).view(values.shape) for multiplier in moved]
 
     def digits(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """`split` as it is stored: float16 units, and uint8 multipliers that count from the lowest one."""
         unit, multipliers = self.split(values)
-        return unit.half(), (multipliers - self.bounds[0]).to(torch.uint8)
+        return unit.half(), ((multipliers - self.bounds[0]) / self.stride).to(torch.uint8)
 
     def pack(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """For each row of values, its units, and its `digits` as a stream of bits, the lowest first."""
@@ -119,7 +144,7 @@ class Multiples:
 
     def unpack(self, units: Tensor, stream: Tensor) -> Tensor:
         """The inverse of `pack`."""
-        multipliers = _regroup_bits(stream, 8, self.bits).float() + self.bounds[0]
+        multipliers = _regroup_bits(stream, 8, self.bits).float() * self.stride + self.bounds[0]
         return (multipliers.unflatten(1, (-1, self.count)) * units.float().unsqueeze(2)).flatten(1)
 
 

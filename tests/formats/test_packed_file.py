@@ -153,8 +153,8 @@ def test_other_files(path):
         path, r"another architecture.*0\.weight \(file \[24, 10\], model \[5, 10\]\)", nn.Sequential(nn.Linear(10, 5))
     )
     refused(path.parent / "absent", "no file")
-    rewrite(path, lambda metadata: metadata.update(version="4"))
-    refused(path, "version 4.*Upgrade")
+    rewrite(path, lambda metadata: metadata.update(version="5"))
+    refused(path, "version 5.*Upgrade")
     rewrite(path, dict.clear)
     refused(path, r"not one that qadmm\.save wrote")
     torch.save(small_mlp(), path)
@@ -243,6 +243,9 @@ def test_other_masks_keep_their_values_and_version_1(path):
     assert torch.equal(packed_file.read(path).value("weight_mask"), layer.weight_mask)
 
 
+GRIDS_OF_VERSION_4 = ["iq2_xxs", "iq2_xs", "iq2_s", "iq3_xxs", "iq3_s", "iq4_xs", "nvfp4", "fp8"]
+
+
 @pytest.mark.parametrize("grid", BLOCK_NAMES)
 def test_block_grids_are_stored_at_their_true_size(path, grid):
     layer = nn.Linear(512, 6, bias=False)
@@ -250,7 +253,7 @@ def test_block_grids_are_stored_at_their_true_size(path, grid):
     qadmm.save(layer, weights, path)
     size = sum(tensor.nbytes for tensor in safetensors.torch.load_file(path).values())
     assert size == packed_file.stored_bytes(weights["weight"]) <= weights["weight"].scheme.bits_per_weight * 6 * 64 + 1
-    assert metadata_of(path)["version"] == "2"
+    assert metadata_of(path)["version"] == ("4" if grid in GRIDS_OF_VERSION_4 else "2")
     assert torch.equal(qadmm.load(nn.Linear(512, 6, bias=False), path).weight, layer.weight)
 
 
@@ -285,3 +288,19 @@ def model_of_version_2():
 def test_a_version_2_file_still_loads():
     expected = safetensors.torch.load_file(RELEASED / "model-v2-expected.safetensors")
     assert_same(qadmm.load(model_of_version_2(), RELEASED / "model-v2.safetensors"), expected)
+
+
+def model_of_version_4():
+    """A weight on each of the new grids, and one whose vectors lie across its storage, as in GPT-2."""
+    layers = {grid: nn.Linear(256, 2, bias=False) for grid in GRIDS_OF_VERSION_4}
+    return nn.ModuleDict(layers | {"transposed": nn.ParameterList([torch.randn(256, 3)])})
+
+
+def test_a_version_4_file_still_loads_and_is_written_alike(path):
+    expected, released = (RELEASED / f"model-v4{end}.safetensors" for end in ("-expected", ""))
+    assert_same(qadmm.load(model_of_version_4(), released), safetensors.torch.load_file(expected))
+    contents = packed_file.read(released)
+    packed_file.write(contents, path)
+    assert path.read_bytes() == released.read_bytes()
+    most = sum(packed_file.weight_bytes(weight.scheme) for weight in contents.weights.values())
+    assert most == sum(tensor.nbytes for tensor in safetensors.torch.load_file(path).values())

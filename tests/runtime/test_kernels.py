@@ -20,11 +20,13 @@ from qadmm.runtime.bags import BagRowStorage
 from qadmm.runtime.kernels import KERNEL_NAMES, BagKernel, Int4Kernel, Policy, Request, nbits, session
 from qadmm.runtime.lookup import LookupStorage
 from qadmm.runtime.storage import BitStorage, digit_bits
+from qadmm.runtime.vectors import VectorStorage
 from qadmm.weights import Layout, QuantizedWeight
 from tests.deployment import error, finalized, pair
 
 LATTICES = [Lattice(0.05), Lattice(0.004), Lattice(1e-5), Lattice(0.01, 0.1, 0.2)]
-GRIDS = [*(name for name in GRID_NAMES if name not in BLOCK_NAMES), Codebook([-1.0, -0.3, 0.0, 0.6]), *LATTICES]
+BLOCKS = [*BLOCK_NAMES, "nvfp4"]
+GRIDS = [*(name for name in GRID_NAMES if name not in BLOCKS), Codebook([-1.0, -0.3, 0.0, 0.6]), *LATTICES]
 ROUNDING = {"torch": 0.005, "fbgemm": 2e-6, "onnxruntime": 0.01}  # what docs/reference/deployment.md promises, at most
 needs_onnxruntime = pytest.mark.skipif(not session.libraries(), reason="onnxruntime is not installed")
 NAMES = [pytest.param(name, marks=needs_onnxruntime if name == "onnxruntime" else ()) for name in KERNEL_NAMES]
@@ -36,6 +38,8 @@ def storages(weight):
     fields, stride = (weight.scheme, torch.float32, low, weight.grid.code_stride), weight.grid.code_stride
     for widths in ((1, 2, 4, 8), range(1, 9)):
         yield BitStorage(*fields, digit_bits(low, high, stride, widths), ""), 2e-6
+    if weight.grid.vector_size > 1:
+        yield VectorStorage(*fields, None, ""), 2e-6
     if weight.grid.affine is not None and high - low < 256 and abs(low) < 1000:
         yield BagRowStorage(*fields, digit_bits(low, high, stride), ""), 2e-6
         for name in KERNEL_NAMES:
@@ -76,7 +80,7 @@ def test_any_grid_and_shape_keeps_its_weight_and_its_product(grid, outputs, inpu
     check_storages(grid, outputs, inputs, group_size if as_grid(grid).scaled else "tensor", rows)
 
 
-@pytest.mark.parametrize("grid", BLOCK_NAMES)
+@pytest.mark.parametrize("grid", BLOCKS)
 def test_block_grids(grid):
     check_storages(grid, 21, 256, None, 1)
     check_storages(grid, 5, as_grid(grid).block_size, None, 5)

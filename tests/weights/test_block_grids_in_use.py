@@ -12,7 +12,7 @@ from qadmm.formats.gguf.blocks import block_bytes
 from qadmm.grids import BLOCK_NAMES, as_grid
 from qadmm.weights import Layout
 
-each_type = pytest.mark.parametrize("name", BLOCK_NAMES)
+VECTORS = [name for name in BLOCK_NAMES if as_grid(name).vector_size > 1]
 
 
 def correlated(count):
@@ -29,11 +29,13 @@ def check_stored(model, weights, name, path):
     weight = weights["0.weight"]
     assert weight.grid.name == name
     assert torch.equal(weight.dequantize(), model[0].weight)
-    if llama_cpp.library() is not None:
+    if name in BLOCK_NAMES and llama_cpp.library() is not None:
         assert torch.equal(llama_cpp.dequantize(block_bytes(weight), name, 256), model[0].weight)
     qadmm.save(model, weights, path)
     data = path.read_bytes()
-    assert len(data) - 8 - int.from_bytes(data[:8], "little") <= block_bytes(weight).numel()
+    assert len(data) - 8 - int.from_bytes(data[:8], "little") <= weight.scheme.bits_per_weight * 512 + 4 * (
+        name == "nvfp4"
+    )
     assert torch.equal(qadmm.load(network(), path)[0].weight, model[0].weight)
 
 
@@ -41,7 +43,7 @@ def rounding(model, name):
     return qadmm.QuantizedWeight.nearest(model[0].weight, as_grid(name), Layout((16, 256))).dequantize()
 
 
-@each_type
+@pytest.mark.parametrize("name", [*BLOCK_NAMES, "nvfp4", "fp8"])
 @torch.no_grad()
 def test_calibration_beats_rounding(name, tmp_path):
     model, inputs = network(), correlated(512)
@@ -53,7 +55,7 @@ def test_calibration_beats_rounding(name, tmp_path):
     assert (packed(inputs) - model(inputs)).norm() < 1e-4 * expected.norm()
 
 
-@each_type
+@pytest.mark.parametrize("name", [*(name for name in BLOCK_NAMES if name not in VECTORS), "nvfp4", "fp8"])
 def test_training_beats_rounding(name, tmp_path):
     teacher, inputs, steps = network().requires_grad_(False), correlated(256), 200
     expected, model = teacher(inputs), copy.deepcopy(teacher).requires_grad_()
@@ -69,6 +71,14 @@ def test_training_beats_rounding(name, tmp_path):
     weights = optimizer.finalize()
     assert (model(inputs) - expected).square().sum() < 0.8 * (inputs @ error.T).square().sum()
     check_stored(model, weights, name, tmp_path / "model.safetensors")
+
+
+def test_vectors_are_refused_for_training():
+    model = network()
+    with pytest.raises(qadmm.QadmmError, match=r"iq2_xs.*scales"):
+        optimizer = qadmm.ADMMQuantizer(model, torch.optim.Adam(model.parameters()), "iq2_xs", 10)
+        model(correlated(4)).sum().backward()
+        optimizer.step()
 
 
 def test_a_plan_chooses_among_the_types_that_fit():

@@ -49,6 +49,10 @@ def test_ggml_reads_the_same_bits(name):
     low, high = scheme.grid.code_range
     any_codes = torch.randint(low, high + 1, matrix.shape, dtype=torch.int8)
     any_codes = any_codes.where(scheme.grid.holds(any_codes), high)
+    if scheme.grid.vector_size > 1:
+        words = torch.randint(2 ** round(8 * scheme.grid.code_bits), (len(matrix), 64), dtype=torch.int32)
+        any_codes = scheme.grid.from_words(words)
+        assert torch.equal(scheme.grid.to_words(any_codes), words)
     for weight in (
         QuantizedWeight.nearest(matrix, scheme.grid, Layout(matrix.shape)),
         QuantizedWeight.from_codes(any_codes, scheme.scale_format.nearest(random_scales(scheme)), scheme),
@@ -61,11 +65,13 @@ def test_ggml_reads_the_same_bits(name):
 
 
 @needs_ggml
-@each_type
+@pytest.mark.parametrize("name", sorted({*BLOCK_NAMES} - {"iq2_xs", "iq2_s"}))  # ggml builds their tables for seconds
 def test_rounding_is_at_least_as_close_as_ggmls(name):
     matrix = torch.distributions.StudentT(6).sample((16, 512)) * 0.03
     ours = QuantizedWeight.nearest(matrix, as_grid(name), Layout(matrix.shape)).dequantize()
-    theirs = llama_cpp.dequantize(llama_cpp.quantize(matrix, name), name, 512)
+    theirs = llama_cpp.dequantize(
+        llama_cpp.quantize(matrix, name, torch.ones(512) if name[:3] == "iq2" else None), name, 512
+    )
     assert (ours - matrix).square().sum() <= (theirs - matrix).square().sum() * (1.001 if name == "q1_0" else 0.99)
 
 
@@ -127,7 +133,7 @@ def test_values_on_the_grid_are_found_again():
     assert torch.equal(QuantizedWeight.nearest(values, scheme.grid, scheme.layout).dequantize(), values)
 
 
-@pytest.mark.parametrize("name", ["q4_0", "q4_k", "q3_k", "iq4_nl", "mxfp4"])
+@pytest.mark.parametrize("name", ["q4_0", "q4_k", "q3_k", "iq4_nl", "mxfp4", "nvfp4", "fp8"])
 def test_no_host_sync_and_one_graph(name):
     scheme = scheme_of(name)
 
