@@ -147,8 +147,12 @@ class TwoLevel(Float16):
         return super().largest_value * max(map(abs, self.multiples.bounds))
 
     def originals(self, scales: Scales) -> list[Scales]:
-        offset = None if scales.offset is None else -self.multiples.original(-scales.offset)
-        return [scales, Scales(self.multiples.original(scales.scale), offset=offset)]
+        """Where a group leaves its lowest levels unused, its values fix its offset only up to whole steps."""
+        scale, offset = self.multiples.original(scales.scale), None
+        if scales.offset is not None:
+            steps = torch.tensor([0, 1, -1, 2, -2, 3, -3], device=scale.device)
+            offset = -self.multiples.original_among(scale.unsqueeze(2) * steps - scales.offset.unsqueeze(2))
+        return [scales, Scales(scale, offset=offset)]
 
     def fit(self, grid: Grid, groups: Tensor, importance: Tensor | None = None) -> Scales:
         rounded = self.nearest(super().fit(grid, groups, importance))

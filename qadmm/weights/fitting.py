@@ -3,7 +3,7 @@
 `Scheme.fit` and `Scheme.refit` are plain least squares. The functions here build on them.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -26,16 +26,6 @@ def first_scales(scheme: Scheme, matrix: Tensor, importance: Tensor | None = Non
         excess = torch.cat([part.amax(2) + part.amin(2) for part in layout.split(matrix)], 1)
         return scheme.fit_with_signs(matrix, -excess, importance)
     return scheme.fit(matrix, importance, relaxed)
-
-
-def search_ratios(scales: Scales, ratios: Iterable[float], errors: Callable[[Scales], Tensor]) -> tuple[Scales, Tensor]:
-    """Multiply each group's scale by 1 or by one of the ratios, whichever gives the least error. Return that too."""
-    best, least = scales.scale, errors(scales)
-    for ratio in ratios:
-        trial = replace(scales, scale=scales.scale * ratio)
-        current = errors(trial)
-        best, least = trial.scale.where(current < least, best), least.minimum(current)
-    return replace(scales, scale=best), least
 
 
 def multiplied(scales: Scales, factor: Tensor) -> Scales:

@@ -11,6 +11,7 @@ from torch import Tensor
 from qadmm.grids.floats import E4M3_MAX, leading_power_of_two
 
 FLOAT16_MAX = 65504.0
+_BLOCKS_AT_A_TIME = 256
 _EXPONENT_MASK = 0x7F800000
 
 
@@ -124,6 +125,17 @@ class Multiples:
         reach, blocks = max(map(abs, self.bounds)), values.reshape(-1, self.count)
         largest = nearest_float16(blocks.abs().amax(1, keepdim=True) / reach) * reach
         return self.nearest(blocks.clamp(-largest, largest), None, 1.0).view(values.shape)
+
+    def original_among(self, choices: Tensor) -> Tensor:
+        """`original` where each value is one of several along the last axis. Each is tried as its block's largest."""
+        found = []
+        for blocks in choices.reshape(-1, self.count, choices.shape[-1]).split(_BLOCKS_AT_A_TIME):
+            units = nearest_float16(blocks.flatten(1) / self.bounds[1]).clamp_min_(2.0**-24)[:, :, None, None]
+            rounded = (blocks.unsqueeze(1) / units).round_().clamp_(*self.bounds).mul_(units)
+            errors, chosen = (rounded - blocks.unsqueeze(1)).abs_().min(3, keepdim=True)
+            best = errors.sum(2, keepdim=True).argmin(1, keepdim=True)
+            found.append(rounded.gather(3, chosen).take_along_dim(best, 1).flatten())
+        return torch.cat(found).view(choices.shape[:-1])
 
     def neighbours(self, values: Tensor) -> list[Tensor]:
         """The values, then those a step below and above. A block's largest stays, since it determines the unit."""

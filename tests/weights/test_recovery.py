@@ -28,7 +28,9 @@ def test_learned_scales_are_found_where_the_outer_levels_are_unused(reach, dtype
     assert torch.equal(found, exact) if dtype == torch.float32 else (found - exact).norm() < 3e-3 * exact.norm()
 
 
-@pytest.mark.parametrize("name", ["int3", "int4-zp", "ternary", "q8_0", "iq4_nl", "mxfp4", "q3_k", "q6_k"])
+@pytest.mark.parametrize(
+    "name", ["int3", "int4-zp", "ternary", "q8_0", "iq4_nl", "nvfp4", "q3_k", "q4_k", "q5_k", "iq2_xs"]
+)
 def test_rounded_weights_are_found_and_others_are_not(name):
     scheme = scheme_of(name)
     values = rounded(scheme)
