@@ -1,4 +1,4 @@
-"""Turns a sum of outer products into a positive definite matrix that measures errors."""
+"""Damps a Hessian, so that it also measures errors on inputs that it was not summed from."""
 
 from functools import cache, cached_property
 
@@ -8,21 +8,21 @@ from torch import Tensor
 from qadmm.solvers.discrete.annealing import Annealer, Spectrum, TwoSidedAnnealer, mean_pivot
 from qadmm.solvers.discrete.quadratic import unit_diagonal
 
-_DAMPING = 0.0025
-_SHRINKAGE = 0.5
-_RARE_INPUTS = 0.05
+_ROUNDING = 0.0025  # of each diagonal entry, which keeps the matrix definite in bfloat16
+_LEAST, _MOST, _STRIDE = 0.004, 1.0, 4.0  # dampings, in units of the median diagonal entry
+_MARGIN = 0.7  # for other kinds of data, in units of the geometric mean eigenvalue
+_OUTPUT_DAMPING, _RIDGE = 0.7, 0.2
 
 
 class Metric:
-    """A damped XᵀX of `count` independent samples, in the variables root * w in which its diagonal is about 1.
+    """A damped sum of outer products, [groups, d, d], in the variables root * w in which its diagonal is 1.
 
-    The damping follows the median input, since in language models a few huge ones make up most of the mean. With few
-    samples for each input the smallest eigenvalues are small by chance, so all are raised by a share of the pivots
-    that the samples do determine, and inputs that were seldom active count for more. `floor` raises all further.
+    This class damps an output sensitivity G. Damping follows the median diagonal entry, since in language models a few
+    huge ones make up most of the mean.
     """
 
-    def __init__(self, gram: Tensor, count: int | None, floor: float = 0.0) -> None:
-        self.gram, self.count, self._floor = gram, count, floor
+    def __init__(self, gram: Tensor) -> None:
+        self.gram = gram
 
     @property
     def matrix(self) -> Tensor:
@@ -33,11 +33,11 @@ class Metric:
         return self._scaled[1]
 
     def solve(self, rows: Tensor) -> Tensor:
-        """Multiply rows by the inverse of the damped XᵀX, in the weight's own variables."""
+        """Multiply rows by the inverse of the damped matrix, in the weight's own variables."""
         return torch.cholesky_solve((rows / self.root).mT, self._factor).mT / self.root
 
     def undo_scaling(self) -> Tensor:
-        """The damped XᵀX, in the weight's own variables."""
+        """The damped matrix, in the weight's own variables."""
         return self.matrix * self.root * self.root.mT
 
     @cached_property
@@ -58,21 +58,18 @@ class Metric:
         return Spectrum.of(self.matrix, self._product_dtype)
 
     @cached_property
+    def spread(self) -> float:
+        """The mean eigenvalue over the geometric mean: the most by which a solver gains from off-diagonal entries."""
+        return float(mean_pivot(self._factor).reciprocal().mean())
+
+    def _damping(self, diagonal: Tensor) -> Tensor:
+        """What to add to the diagonal."""
+        median = positive_median(diagonal)
+        return _OUTPUT_DAMPING * median * (diagonal / median).clamp_min(0.1).sqrt()
+
+    @cached_property
     def _scaled(self) -> tuple[Tensor, Tensor]:
-        gram = self.gram.clone()
-        diagonal = gram.diagonal(dim1=1, dim2=2).clamp_min_(0)
-        scarcity = 0.0 if self.count is None else min(gram.shape[-1] / max(self.count, 1), 1)
-        diagonal += (
-            max(_DAMPING, self._floor / 4, _RARE_INPUTS * scarcity) * positive_median(diagonal) + _DAMPING * diagonal
-        )
-        matrix, root = unit_diagonal(gram)
-        lift: Tensor | float = self._floor
-        if self.count is not None:
-            known = max(self.count // 2, 1)
-            pivot = mean_pivot(_cholesky(matrix[:, :known, :known].clone()))[:, 0]
-            lift = pivot * (_SHRINKAGE * scarcity) + lift
-        matrix.diagonal(dim1=1, dim2=2).add_(lift)
-        return matrix, root
+        return _damped(self.gram, self._damping(self.gram.diagonal(dim1=1, dim2=2).clamp_min(0)))
 
     @cached_property
     def _factor(self) -> Tensor:
@@ -85,6 +82,76 @@ class Metric:
         return torch.bfloat16 if is_worthwhile else torch.float32
 
 
+class Ridge(Metric):
+    """XᵀX of `count` independent samples, damped only as far as their number demands.
+
+    `held_out` holds some of X's rows, as [groups, rows, d], for cross-validation.
+    """
+
+    def __init__(self, gram: Tensor, count: int, held_out: Tensor | None = None) -> None:
+        super().__init__(gram)
+        self.count, self.held_out = count, held_out
+
+    def predict_held_out(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        """What a ridge regression would predict for the held-out rows without them, from what it fits with them."""
+        leverage = self._leverage
+        rest = torch.eye(leverage.shape[-1], device=leverage.device, dtype=leverage.dtype) * 1.001 - leverage
+        return torch.cholesky_solve(fitted - leverage @ targets, _cholesky(rest))
+
+    @cached_property
+    def _leverage(self) -> Tensor:
+        assert self.held_out is not None
+        whitened = torch.linalg.solve_triangular(self._factor, (self.held_out / self.root).mT, upper=False)
+        return whitened.mT @ whitened
+
+    @property
+    def _scarcity(self) -> float:
+        return min(self.gram.shape[-1] / max(self.count, 1), 1.0)
+
+    def _damping(self, diagonal: Tensor) -> Tensor:
+        return max(_LEAST, _RIDGE * self._scarcity) * positive_median(diagonal)
+
+
+class InputMetric(Ridge):
+    """H = XᵀX plus a multiple of the identity, under which a solver's errors are small on new inputs too.
+
+    A solver moves its error to the directions in which H is small, and with finitely many samples some are small by
+    chance. The multiple is therefore chosen by cross-validation on the held-out rows.
+    Data of another kind differ more than that shows, so a share of H's geometric mean eigenvalue is added on top. That
+    costs little on the calibration data, however widely the eigenvalues spread.
+    """
+
+    @cached_property
+    def light(self) -> Ridge:
+        return Ridge(self.gram, self.count, self.held_out)
+
+    def _damping(self, diagonal: Tensor) -> Tensor:
+        median, is_live = positive_median(diagonal), diagonal > 0
+        held_out = self.held_out
+        rest = self.gram if held_out is None else self.gram.baddbmm(held_out.mT, held_out, alpha=-1)
+
+        @cache
+        def trial(damping: float) -> tuple[float, Tensor]:
+            """The log of the error that a solver would leave on the held-out rows, and the geometric mean pivot.
+
+            Its errors have about the covariance det(M)^(1/d) M⁻¹ under a metric M.
+            """
+            matrix, root = _damped(rest, damping * median)
+            factor = _cholesky(matrix)
+            logs = (factor.diagonal(dim1=1, dim2=2) * root[:, 0]).log_().mul_(2).where(is_live, 0)
+            pivot = logs.sum(1, keepdim=True).div_(is_live.sum(1, keepdim=True).clamp_min(1)).exp_()
+            if held_out is None:
+                return 0.0, pivot
+            whitened = torch.linalg.solve_triangular(factor, (held_out / root).mT, upper=False)
+            return float((whitened.square().sum((1, 2)) * pivot[:, 0]).sum()), pivot
+
+        best = max(self._scarcity, _LEAST)
+        for stride in (1 / _STRIDE, _STRIDE) if held_out is not None else ():
+            while _LEAST <= best * stride <= _MOST and trial(best * stride)[0] < trial(best)[0]:
+                best *= stride
+        return best * median + _MARGIN * trial(best)[1]
+
+
 def positive_median(rows: Tensor) -> Tensor:
     """The median of each row's positive entries, or 1 without any. CUDA's own median is not deterministic."""
     positives = (rows > 0).sum(-1, keepdim=True)
@@ -92,9 +159,15 @@ def positive_median(rows: Tensor) -> Tensor:
     return middle.where(positives > 0, 1.0)
 
 
+def _damped(gram: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+    gram = gram.clone()
+    gram.diagonal(dim1=1, dim2=2).clamp_min_(0).mul_(1 + _ROUNDING).add_(damping)
+    return unit_diagonal(gram)
+
+
 def _cholesky(matrix: Tensor) -> Tensor:
     """Factor the matrices. Any that sums in float32 have left indefinite get more damping, in place."""
-    for extra in (0.01, 0.1, 1.0):
+    for extra in (0.01, 0.1, 1.0, 10.0):
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if not failed.any():
             return factor

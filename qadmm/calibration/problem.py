@@ -1,17 +1,19 @@
-"""States what one product asks of its weight, as a weighted distance from the best float values."""
+"""One layer's least-squares objective, as a weighted distance from the best float values."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from qadmm.calibration.metric import Metric
+from qadmm.calibration.metric import InputMetric, Metric, Ridge
 from qadmm.calibration.statistics import Statistics
 from qadmm.grids import Scales
 from qadmm.weights import Scheme
 
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
-_OUTPUT_FLOOR = 0.2
+_FEWEST_HELD_OUT = 16
+_CLEAR_GAIN = 0.9
+_LEAST_SPREAD = 1.04  # of G, below which solving the rows separately is as good, and faster
 _SCARCE = 2  # samples for each input
 _MOST_STRETCH = 0.6
 
@@ -34,8 +36,8 @@ class Problem:
 
     @property
     def has_few_samples(self) -> bool:
-        count, (groups, _, inputs) = self.columns.count, self.columns.gram.shape
-        return groups == 1 and count is not None and count < _SCARCE * inputs
+        groups, _, inputs = self.columns.gram.shape
+        return groups == 1 and isinstance(self.columns, InputMetric) and self.columns.count < _SCARCE * inputs
 
     def unshrunk(self, solved: Tensor) -> "Problem":
         """The problem whose solution is as long as the centre, given this one's solution.
@@ -43,14 +45,15 @@ class Problem:
         A solver moves its error to the directions that few samples have seen, and shrinks each row there. New inputs
         do have those directions, so their outputs all come out too small. The centre is stretched there to match.
         """
-        unseen = self.centre - self.columns.solve(self.centre @ self.columns.gram)[0]
+        assert isinstance(self.columns, InputMetric)
+        unseen = self.centre - self.columns.light.solve(self.centre @ self.columns.gram)[0]
         lost, whole = (torch.linalg.vecdot(self.centre, other) for other in (self.centre - solved, unseen))
         stretch = (lost / (whole - lost).clamp_min(1e-30)).clamp(0, _MOST_STRETCH)
         return replace(self, centre=self.centre + stretch.unsqueeze(1) * unseen)
 
 
 class Regression:
-    """The least-squares problem of a product: X Ŵᵀ should give X Wᵀ plus the miss, up to a shift if `has_shift`.
+    """The least-squares problem of a matmul: X Ŵᵀ should give X Wᵀ plus the deficit, up to a shift if `has_shift`.
 
     A shift is free where a bias will be refitted or a BatchNorm follows. The model may multiply W by `factors` first,
     as weight_norm does. Those that are 0 mask it, and the others are taken for a row's gain times a column's.
@@ -60,12 +63,12 @@ class Regression:
         self.weight, self._statistics, self._factors = weight, statistics, factors
         samples = statistics.samples
         self._share = min(samples / (samples + _BIAS_PRIOR), 0.999) if has_shift else 0.0
-        self._miss = statistics.miss
+        self._deficit = statistics.deficit
         if statistics.drift is not None:
-            self._miss = self._grouped(self._applied(weight)) @ statistics.drift
+            self._deficit = self._grouped(self._applied(weight)) @ statistics.drift
 
     def problem(self, scheme: Scheme, curvature: list[Tensor] | None, transposed: bool) -> Problem:
-        """`curvature` holds the blocks of G. If `transposed`, the scheme's rows are the product's inputs."""
+        """`curvature` holds the blocks of G. If `transposed`, the scheme's rows are the matmul's inputs."""
         statistics, (row_gains, column_gains) = self._statistics, self._gains()
         gram = statistics.gram
         if self._share and statistics.total is not None:
@@ -74,16 +77,18 @@ class Regression:
             gram = gram * column_gains * column_gains.mT
         metrics = statistics.metrics if column_gains is None else {}
         if self._share not in metrics:
-            metrics[self._share] = Metric(gram, statistics.independent)
+            metrics[self._share] = InputMetric(gram, int(statistics.independent), self._held_inputs(column_gains))
         inputs = metrics[self._share]
         weight = self.weight if self._factors is None else self.weight * (self._factors != 0)
         centre = weight + self._correction(inputs, row_gains, column_gains)
         if transposed:
-            identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None], None)
+            identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None])
             is_whole = curvature is not None and len(curvature) == 1
             columns = output_metrics(curvature, row_gains)[0] if curvature and is_whole else identity
             return Problem(scheme, weight.T, centre.T.contiguous(), columns, [inputs])
         outputs = output_metrics(curvature, row_gains) if curvature and len(gram) == 1 else None
+        if outputs and scheme.layout.group_size != "tensor" and all(one.spread < _LEAST_SPREAD for one in outputs):
+            outputs = None
         return Problem(scheme, weight, centre, inputs, outputs)
 
     def shift(self, quantized: Tensor) -> Tensor:
@@ -91,18 +96,46 @@ class Regression:
         statistics = self._statistics
         assert statistics.total is not None
         missing = self._grouped(self._applied(self.weight - quantized)) @ statistics.total.mT
-        missing = missing if self._miss is None else missing + self._miss[..., -1:]
+        missing = missing if self._deficit is None else missing + self._deficit[..., -1:]
         return missing.flatten() * (self._share / statistics.count)
 
-    def _correction(self, inputs: Metric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | float:
-        """The change of W that makes up for the miss. With few samples most of it would fit noise, so it is shrunk."""
+    def _correction(self, inputs: InputMetric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | float:
+        """The change of W that makes up for the deficit, as far as that carries over to held-out rows.
+
+        The damped Hessian gives a change that suits other kinds of data too. A lightly damped one is taken where it
+        does clearly better, as it does when an earlier layer's error is linear in this layer's inputs.
+        """
         statistics = self._statistics
-        if self._miss is None or statistics.total is None:
+        if self._deficit is None or statistics.total is None:
             return 0.0
-        pull = self._miss[..., :-1] - self._miss[..., -1:] * (statistics.total * (self._share / statistics.count))
-        change = inputs.solve(pull if column_gains is None else pull * column_gains).flatten(0, 1)
-        change *= statistics.samples / (statistics.samples + self.weight.shape[1])
-        return change if row_gains is None else change / row_gains
+        pull = self._deficit[..., :-1] - self._deficit[..., -1:] * (statistics.total * (self._share / statistics.count))
+        pull, targets = pull if column_gains is None else pull * column_gains, self._held_deficit()
+        if inputs.held_out is None or targets is None:
+            change = inputs.light.solve(pull) * (statistics.samples / (statistics.samples + self.weight.shape[1]))
+        else:
+            (change, error), (light, light_error) = (_validated(one, pull, targets) for one in (inputs, inputs.light))
+            change = light.where(light_error < _CLEAR_GAIN * error, change)
+        return change.flatten(0, 1) if row_gains is None else change.flatten(0, 1) / row_gains
+
+    def _held_deficit(self) -> Tensor | None:
+        statistics = self._statistics
+        if (rows := statistics.held_errors) is None or self._deficit is None:
+            return None
+        rows = rows if statistics.drift is None else rows @ self._grouped(self._applied(self.weight)).mT
+        return self._centred(rows, self._deficit[..., -1:].mT)
+
+    def _held_inputs(self, column_gains: Tensor | None) -> Tensor | None:
+        held, total = self._statistics.held_inputs, self._statistics.total
+        if held is None or total is None or int(held[0, :, -1].count_nonzero()) < _FEWEST_HELD_OUT:
+            return None
+        return self._centred(held[..., :-1], total) * (1 if column_gains is None else column_gains)
+
+    def _centred(self, rows: Tensor, total: Tensor) -> Tensor:
+        """The held-out rows that are filled, less their mean over all rows if a shift is free."""
+        assert self._statistics.held_inputs is not None
+        roots = self._statistics.held_inputs[..., -1:]
+        rows = rows - roots * total / self._statistics.count if self._share else rows
+        return rows[:, roots[0, :, 0] > 0]
 
     def _gains(self) -> tuple[Tensor | None, Tensor | None]:
         """[outputs, 1] and [1, 1, inputs], whose product gives the factors that are not 0."""
@@ -121,9 +154,18 @@ class Regression:
         return matrix.unflatten(0, (len(self._statistics.gram), -1))
 
 
+def _validated(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """A ridge regression, shrunk as is best for the held-out rows had it not seen them, and its error on those."""
+    assert ridge.held_out is not None
+    change = ridge.solve(pull)
+    predicted = ridge.predict_held_out(ridge.held_out @ change.mT, targets)
+    share = ((predicted * targets).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1)
+    return change.mul_(share), (predicted * share - targets).square().sum()
+
+
 def output_metrics(blocks: list[Tensor], gains: Tensor | None = None) -> list[Metric]:
     """The blocks of G, damped, for a weight whose rows are multiplied by `gains`."""
     if gains is not None:
         parts = gains.split([len(block) for block in blocks])
         blocks = [block * part * part.T for block, part in zip(blocks, parts, strict=True)]
-    return [Metric(block.unsqueeze(0), None, _OUTPUT_FLOOR) for block in blocks]
+    return [Metric(block.unsqueeze(0)) for block in blocks]

@@ -57,14 +57,14 @@ class Sweep:
 
     def run(self) -> None:
         method = self._request.method
-        weighing = measured(self._given, self._float, self._route.masks)
+        weighing = measured(self._forwards, self._float, self._route.masks)
         with weighing if method.weighs_outputs else nullcontext(Curvatures()) as curvatures:
             settler = Settler(self._request, self._survey, curvatures, self.results)
             self._solve_tables(settler)
             variants, trim = [self.results.variant, *[self._float] * method.follows_float], Trimmer()
             with started(self._forwards, variants, self._route) as passes:
                 while waiting := passes.waiting():
-                    self._step(min(waiting, key=self._order), passes, settler)
+                    self._step(min(waiting, key=self._order), passes, settler, curvatures)
                     trim()
                     if not self._norms and len(self.results.weights) == len(self._targets):
                         break
@@ -99,14 +99,15 @@ class Sweep:
                     settler.table(part, all_uses.pop(part, filter(self._is_open, matmuls)) if own else None)
             settler.finish(self._targets[name])
 
-    def _step(self, step: Step, passes: Passes, settler: Settler) -> None:
+    def _step(self, step: Step, passes: Passes, settler: Settler, curvatures: Curvatures) -> None:
         arrivals = passes.at(step)
         if isinstance(step, int):
             return self._normalize(step, *([x for x in row if x is not None] for row in arrivals))
         if settler.is_known(step):
             return settler.recall(step)
         references: list[Use | None] = arrivals[1] if len(arrivals) > 1 else [None] * len(arrivals[0])
-        samples = [Sample(use, reference) for use, reference in zip(arrivals[0], references, strict=True) if use]
+        pairs, gain = zip(arrivals[0], references, strict=True), self._survey.norm_gain(step)
+        samples = [Sample(use, reference, curvatures.importance(use), gain) for use, reference in pairs if use]
         if not samples:
             return settler.product(step, None)
         factors = None if samples[0].use.factors is None else samples[0].use.factors().float()

@@ -1,6 +1,8 @@
 """Fills windows of tokens with documents that a causal language model writes."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from qadmm.errors import QadmmError, require
-from qadmm.model.batches import evaluating, input_device
+from qadmm.model.running import evaluating, input_device
 from qadmm.sampling.prompts import MIX, Prompt, Prompter
 
 _LENGTH = 256
@@ -44,6 +46,15 @@ def sample_batches(
 
     Raises:
         QadmmError: If the model does not continue text, the tokenizer is not its own, or its output is not finite.
+
+    Example:
+        >>> import qadmm, transformers
+        >>> tokenizer = transformers.ByT5Tokenizer()
+        >>> sizes = dict(vocab_size=len(tokenizer), n_positions=64, n_embd=16, n_layer=1, n_head=1)
+        >>> model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes))
+        >>> batches = qadmm.sample_batches(model, tokenizer, tokens=128, progress=False)
+        >>> batches[0]["input_ids"].shape
+        torch.Size([2, 64])
     """
     if tokens < 1 or length < 2:
         raise QadmmError(f"sample_batches needs at least 1 token and a length of 2, not {tokens} and {length}.")
@@ -61,7 +72,7 @@ def sample_windows(
     _check_causal(model)
     tokenizer, length = getattr(tokenizer, "tokenizer", tokenizer), _fitting(model, length)
     prompter, stops = Prompter(tokenizer, seed), _stop_tokens(model, tokenizer)
-    rows = [_Row(lambda kind=kind: prompter(kind), stops) for kind in kinds]  # type: ignore[misc]
+    rows = [_Row(partial(prompter, kind), stops) for kind in kinds]
     uniforms = torch.rand(len(rows), length, generator=torch.Generator().manual_seed(seed), device="cpu")
     turns = -(-len(rows) // max(1, _CACHE_BYTES // (length * _cache_bytes(model))))
     edges = [len(rows) * turn // turns for turn in range(turns + 1)]
@@ -69,7 +80,7 @@ def sample_windows(
         evaluating(model),
         tqdm(total=len(rows) * length, desc="Sampling", unit="token", disable=not progress, leave=False) as bar,
     ):
-        parts = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+        parts = [slice(*pair) for pair in pairwise(edges)]
         return torch.cat([_Sampler(model, tokenizer, rows[part], uniforms[part], bar).run() for part in parts])
 
 
@@ -93,7 +104,7 @@ class _Row:
             while self._sampled is not None and self._sampled not in self.stops and written != prompt.most:
                 written += 1
                 yield self._sampled
-            yield from [self._sampled] if self._sampled in self.stops else self.stops[:1]  # type: ignore[misc]
+            yield from [stop for stop in self.stops if stop == self._sampled] or self.stops[:1]
 
 
 class _Sampler:
@@ -111,7 +122,6 @@ class _Sampler:
         special = {*tokenizer.all_special_ids, *(index for index, token in added.items() if token.special)}
         self._banned = sorted(special - set(rows[0].stops))
 
-    @torch.no_grad()
     def run(self) -> Tensor:
         start = self._chosen([None] * len(self._rows)).to(input_device(self._model))
         processors = require("transformers", "language").LogitsProcessorList([self])

@@ -12,7 +12,7 @@ from torch import nn
 from benchmarks.calibration import gptq
 from qadmm.calibration.capture.uses import take
 from qadmm.calibration.layer import LayerSolver
-from qadmm.calibration.metric import Metric
+from qadmm.calibration.metric import Metric, Ridge
 from qadmm.calibration.normalization import channel_moments
 from qadmm.calibration.problem import Problem
 from qadmm.grids import as_grid
@@ -82,9 +82,10 @@ def test_layers_share_statistics_only_while_their_input_is_unchanged():
 
 def test_the_output_metric_is_that_of_the_next_layer():
     model = nn.Sequential(nn.Linear(4, 6), nn.Linear(6, 200), nn.Unflatten(1, (50, 2, 2)))  # features, not logits
+    model[1].weight.data += 0.3  # couples the channels
     problem, _ = problems(model, [torch.randn(4000, 4)], weighs_outputs=True)
     expected, found = (model[1].weight.T @ model[1].weight).detach(), problem.rows[0].gram[0]
-    assert (found / found.trace() - expected / expected.trace()).norm() < 0.1 * (expected / expected.trace()).norm()
+    assert (found / found.trace() - expected / expected.trace()).norm() < 0.2 * (expected / expected.trace()).norm()
 
 
 def test_moments_survive_a_large_mean():
@@ -98,10 +99,12 @@ def test_moments_survive_a_large_mean():
 def layer_problem(grid, group_size, inputs=96, channels=32):
     weight, x = torch.randn(channels, inputs), (torch.randn(2000, inputs) @ torch.randn(inputs, inputs)).relu()
     scheme = Scheme(as_grid(grid), Layout((channels, inputs), 0, group_size))
-    return Problem(scheme, weight, weight, Metric((x.T @ x)[None], len(x)))
+    return Problem(scheme, weight, weight, Ridge((x.T @ x)[None], len(x)))
 
 
 def error_ratio(problem):
+    """On the samples themselves, so both solvers damp only lightly."""
+    problem = replace(problem, columns=Ridge(problem.columns.gram, problem.columns.count))
     ours, theirs = (problem.scheme.decode(*solve(problem)) - problem.centre for solve in (LayerSolver(), gptq.blocked))
     return energy(problem, ours) / energy(problem, theirs)
 
@@ -122,7 +125,7 @@ def test_layer_error_is_below_gptq(shape):
 def test_the_two_sided_solve_comes_near_the_optimum():
     signs, ratios = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=12))).view(-1, 3, 4), []
     for _ in range(10):
-        left, right = (Metric((x.T @ x)[None], None) for x in (correlated(50, 3), correlated(50, 4)))
+        left, right = (Metric((x.T @ x)[None]) for x in (correlated(50, 3), correlated(50, 4)))
         problem = replace(layer_problem("sign", "tensor", 4, 3), columns=right, rows=[left])
         errors = torch.cat([LayerSolver()(problem).codes[None].float(), problem.centre.sign()[None], signs])
         errors -= problem.centre

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.origins import Notes, Origin
+from qadmm.calibration.capture.post_norm import first_rows, norm_gain
 from qadmm.calibration.capture.tracking import KEEP_VALUES, Address, MaskRule, MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
 from qadmm.errors import QadmmError
@@ -32,6 +33,7 @@ class _Output:
     shape: torch.Size
     consumers: list[str] = field(default_factory=list)
     residual: Address | None = None
+    norm_gain: Tensor | None = None
 
 
 class _Made(NamedTuple):
@@ -60,6 +62,7 @@ class Survey(Tracker):
         self._carriers: Notes[_Output] = Notes()
         self._made: Notes[_Made] = Notes()
         self._time = 0
+        self._latest: tuple[_Output, Tensor] | None = None
         self._unpadded = min((float(mask.kept.float().mean()) for mask in forward.padding.masks.values()), default=1.0)
 
     def before_matmul(self, use: Use) -> None:
@@ -70,6 +73,8 @@ class Survey(Tracker):
 
     def after_matmul(self, use: Use, output: Tensor) -> Tensor:
         self._carriers[output] = self._outputs[use.part] = _Output(use.part, self._time, output.shape)
+        is_plain = use.window is None and output.dim() > 1 and output.numel()
+        self._latest = (self._outputs[use.part], first_rows(output)) if is_plain else None
         return output
 
     def after_lookup(self, target: Target, output: Tensor) -> Tensor:
@@ -105,7 +110,21 @@ class Survey(Tracker):
                     output.residual = made.address
             if result is argument:
                 self._carriers[result] = _Output(output.part, self._time, output.shape)  # it holds other values now
+        if address.function in _ADDITIONS and len(flat) == 2:
+            self._find_post_norm(flat)
         self._made[result] = _Made(address, self._time)
+
+    def _find_post_norm(self, terms: Sequence[Any]) -> None:
+        """Note if one term of a sum is the latest matmul's output after an RMS norm, and the other is older."""
+        if self._latest is None:
+            return
+        output, rows = self._latest
+        if output.residual or not all(isinstance(term, Tensor) and term.shape == output.shape for term in terms):
+            return
+        for stream, added in (terms, terms[::-1]):
+            made = self._made.get(stream)
+            if made and made.time <= output.time and (gain := norm_gain(rows, first_rows(added))) is not None:
+                output.residual, output.norm_gain = made.address, gain
 
     @property
     def last_product(self) -> Part | None:
@@ -117,9 +136,14 @@ class Survey(Tracker):
         return {
             part: address
             for part, output in self._outputs.items()
-            if (address := output.residual) and len(output.consumers) == self.steps[part] == 1
+            if (address := output.residual) and self.steps[part] == 1
+            if len(output.consumers) == 1 or output.norm_gain is not None
             if address.after is None or self.steps[address.after] == 1
         }
+
+    def norm_gain(self, part: Part) -> Tensor | None:
+        """The gain of an RMS norm between the matmul and the residual stream, if there is one."""
+        return self._outputs[part].norm_gain if part in self._outputs else None
 
     def is_normalized(self, part: Part) -> bool:
         """Whether the matmul's output goes into a BatchNorm and nowhere else."""
