@@ -13,20 +13,23 @@ from benchmarks import records
 from benchmarks.common import print_table
 from benchmarks.panel.cells import CELLS, MODELS, Cell
 from benchmarks.panel.slices import HELD_OUT
-from benchmarks.panel.texts import KINDS
+from benchmarks.panel.texts import KINDS, SPLITS
 
 RESULTS = records.HERE / "results" / "panel.jsonl"
+OURS = "qadmm", "quick"
 _IDENTITY = *Cell._fields, "method", "split"
 
 
-def run(path: Path, cell: Cell, method: str, split: str) -> None:
+def run(path: Path, cell: Cell, method: str, splits) -> None:
     if (method == "release") == hasattr(qadmm, "__version__") and method != "llama.cpp":
         raise SystemExit("The method 'release', and no other, needs release 0.1's package first in PYTHONPATH.")
-    identity = cell._asdict() | {"method": method, "split": split}
-    code = {"code": records.fingerprint(method)} if method in ("qadmm", "quick") else {}
-    if not records.find(path, **identity, **code):
-        result = cell.measure(method, split, **({"quick": True} if method == "quick" else {}))
-        records.store(path, identity | result | code | records.circumstances(), _IDENTITY)
+    identity = cell._asdict() | {"method": method}
+    code = {"code": records.fingerprint(method)} if method in OURS else {}
+    if missing := [split for split in splits if not records.find(path, **identity, **code, split=split)]:
+        score, seconds = cell.quantized(method, **({"quick": True} if method == "quick" else {}))
+        for split in missing:
+            result = {"split": split, "seconds": seconds, "errors": score(split)}
+            records.store(path, identity | result | code | records.circumstances(), _IDENTITY)
 
 
 def ratios(path: Path, cell: Cell, method: str, peer: str, split: str) -> dict[str, float]:
@@ -56,7 +59,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=MODELS, choices=[*MODELS, *HELD_OUT])
     parser.add_argument("--grids", nargs="+", help="run only the cells with these")
     parser.add_argument("--data", nargs="+", help="run only the cells that are calibrated on these")
-    methods = "qadmm", "quick", "llama.cpp", "release"
+    methods = *OURS, "llama.cpp", "release"
     parser.add_argument(
         "--methods", nargs="*", default=["llama.cpp", "qadmm"], choices=methods, help="none only prints"
     )
@@ -66,7 +69,7 @@ def main() -> None:
         is_chosen = cell.grid in (options.grids or [cell.grid]) and cell.data in (options.data or [cell.data])
         for method in options.methods if is_chosen and cell.model in options.models else ():
             if method != "llama.cpp" or cell.peer == method:
-                run(options.results, cell, method, options.split)
+                run(options.results, cell, method, [options.split] if method in OURS else SPLITS[1:])
     ours = "quick" if "quick" in options.methods else "qadmm"
     for is_held_out in (False, True):
         cells = [cell for cell in CELLS if (cell.model in HELD_OUT) == is_held_out]

@@ -25,20 +25,20 @@ class Cell(NamedTuple):
         """llama.cpp has neither integer grids nor these other models."""
         return "release" if self.grid.startswith("int") else "llama.cpp"
 
-    def measure(self, method: str, split: str, **options) -> dict:
-        """The error on each kind of data, and the CPU seconds that quantizing took."""
-        quantize, score = {"minilm": _encoder, "resnet18": _classifier}.get(self.model, _language)(
-            self, method, options
-        )
+    def quantized(self, method: str, **options):
+        """A function that gives the error on each kind of data in a split, and the CPU seconds that quantizing took."""
+        prepare = _language if self.model in SLICES else _encoder if self.model == "minilm" else _classifier
+        quantize, score = prepare(self, method, options)
         start = time.process_time()
         quantize()
-        return {"seconds": round(time.process_time() - start), "errors": score(split)}
+        return score, round(time.process_time() - start)
 
 
 CELLS = [
     *(Cell(name, grid, data) for data in ("own", "encyclopedia") for grid in ("q2_k", "iq4_nl") for name in SLICES),
     Cell("gemma3", "int2", "encyclopedia"),
     Cell("minilm", "int3", "encyclopedia"),
+    Cell("resnet20", "int2", "images"),
     Cell("resnet18", "int2", "images"),
 ]
 MODELS = [name for name in dict.fromkeys(cell.model for cell in CELLS) if name not in HELD_OUT]
@@ -83,9 +83,9 @@ def _encoder(cell: Cell, method: str, options: dict):
 
 def _classifier(cell: Cell, method: str, options: dict):
     """The error is the KL divergence. The first and the last layer have 8 bits."""
-    task = _task(tasks.ResNet18)
+    task = _task(tasks.TASKS[cell.model])
     model, batches = task.model(), task.batches(0)
-    grids = {"*": cell.grid, "conv1": "int8", "fc": "int8"}
+    grids = {"*": cell.grid, "conv1": "int8", "fc" if hasattr(model, "fc") else "linear": "int8"}
     return (
         lambda: qadmm.calibrate(model, batches, grids, progress=False, **options),
         lambda split: {"images": task.score(model, split)["kl"]},

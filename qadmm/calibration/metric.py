@@ -11,7 +11,7 @@ from qadmm.solvers.discrete.quadratic import unit_diagonal
 _ROUNDING = 0.0025  # of each diagonal entry, which keeps the matrix definite in bfloat16
 _LEAST, _MOST, _STRIDE = 0.004, 1.0, 4.0  # dampings, in units of the median diagonal entry
 _MARGIN = 0.7  # for other kinds of data, in units of the geometric mean eigenvalue
-_OUTPUT_DAMPING, _RIDGE = 0.7, 0.2
+_OUTPUT_DAMPING, _RIDGE = 0.7, 0.05
 
 
 class Metric:

@@ -36,8 +36,8 @@ def test_damping_follows_what_held_out_rows_show():
 
 
 def test_the_damped_hessian_does_better_on_new_inputs_of_another_kind():
-    weight, x = torch.randn(64, 128), correlated(256, 128)
-    other = correlated(4000, 128) + torch.randn(4000, 128)
+    weight, sizes = torch.randn(64, 128), torch.arange(1, 129) ** -0.5
+    x, other = ((torch.randn(rows, 128) * sizes) @ torch.linalg.qr(torch.randn(128, 128))[0] for rows in (256, 4000))
     scheme = Scheme(as_grid("int3"), Layout((64, 128), 0, 32))
 
     def error(kind):
