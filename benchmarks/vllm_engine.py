@@ -2,6 +2,7 @@
 
 import json
 import sys
+import traceback
 from pathlib import Path
 
 from vllm import LLM, SamplingParams
@@ -18,4 +19,9 @@ def log_probabilities(folder: str, tokens: list[int]) -> list[float]:
 if __name__ == "__main__":
     tokens, *folders = sys.argv[1:]
     for folder in folders:
-        Path(folder, "vllm.json").write_text(json.dumps(log_probabilities(folder, json.loads(tokens))))
+        try:
+            result = log_probabilities(folder, json.loads(tokens))
+        except Exception as error:  # such as a kernel that this processor lacks
+            traceback.print_exc()
+            result = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        Path(folder, "vllm.json").write_text(json.dumps(result))

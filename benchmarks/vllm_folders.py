@@ -54,6 +54,17 @@ def log_probabilities(model, tokens: torch.Tensor) -> torch.Tensor:
     return model(tokens[None]).logits[0, :-1].log_softmax(1).gather(1, tokens[1:, None])[:, 0]
 
 
+def in_vllm(python: str, tokens: torch.Tensor, folders) -> list:
+    """For each folder the tokens' log-probabilities, or vLLM's error."""
+    line = [python, "-P", Path(__file__).with_name("vllm_engine.py"), json.dumps(tokens.tolist()), *folders]
+    subprocess.run(line, env=os.environ | _LOCAL | _SMALL, check=True)
+    return [json.loads((folder / "vllm.json").read_text()) for folder in folders]
+
+
+def distance(theirs: list | str, ours: torch.Tensor) -> str:
+    return theirs if isinstance(theirs, str) else f"{(torch.tensor(theirs) - ours).abs().mean():.3f}"
+
+
 @torch.no_grad()
 def main(python: str) -> None:
     tokens = gguf_model.windows("test", 1)[0, :TOKENS]
@@ -64,12 +75,9 @@ def main(python: str) -> None:
             qadmm.export_compressed_tensors(model, quantize(model), folder)
             gguf_model.tokenizer().save_pretrained(folder)
             quantized[folder] = log_probabilities(model, tokens)
-        line = [python, "-P", Path(__file__).with_name("vllm_engine.py"), json.dumps(tokens.tolist()), *quantized]
-        subprocess.run(line, env=os.environ | _LOCAL | _SMALL, check=True)
         rows = []
-        for case, (folder, ours) in zip(CASES, quantized.items(), strict=True):
-            theirs = torch.tensor(json.loads((folder / "vllm.json").read_text()))
-            rows.append([case, *(f"{(theirs - one).abs().mean():.3f}" for one in (ours, floats))])
+        for case, ours, theirs in zip(CASES, quantized.values(), in_vllm(python, tokens, quantized), strict=True):
+            rows.append([case, distance(theirs, ours), distance(theirs, floats)])
     print_table(["Weights, activations", "From the quantized model", "From the float model"], rows)
 
 

@@ -41,6 +41,7 @@ _SIZES = {
 }
 _BY_KEY = {key: size for size, keys in _SIZES.items() for key in keys.split()} | {"num_kv_shared_layers": 0}
 _LAYER_COUNTS = ("num_hidden_layers", "num_layers", "n_layer", "n_layers", "depth")
+_MULTIMODAL_ROPE = ("qwen2_vl", "qwen2_5_vl", "glm4v", "glm_ocr", "paddleocr")
 _OWN = {
     "mamba2": {"num_heads": 4},
     "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
@@ -52,6 +53,9 @@ _OWN = {
     "recurrent_gemma": {"block_types": ["recurrent", "attention"]},
     "deepseek_v2": {"num_experts_per_tok": 2},
     "dots1": {"n_routed_experts": 4, "num_experts_per_tok": 2, "n_shared_experts": 1},
+    "zaya": {"num_experts_per_tok": 1},
+    "xlnet": {"d_head": 32},
+    "kimi_linear": {"num_experts_per_token": 2},
     "t5": {"decoder_start_token_id": 0},
 }
 """What the sizes above leave inconsistent, or the defaults leave out."""
@@ -102,6 +106,11 @@ def batch_for(model) -> dict:
 def _shrunk(fields: dict) -> dict:
     layers = next((fields[key] for key in _LAYER_COUNTS if isinstance(fields.get(key), int)), None)
     shrunk = {key: _value(key, value, layers) for key, value in fields.items() if key != "per_layer_config"}
+    if str(fields.get("model_type")).startswith(_MULTIMODAL_ROPE) and shrunk.get("rope_parameters") and "vocab_size" in fields:
+        shrunk["rope_parameters"] |= {"mrope_section": [4, 6, 6], "partial_rotary_factor": 1.0}
+    shrunk |= {key: _BY_KEY[key] for key in ("head_dim", "num_key_value_heads") if fields.get(key, 0) is None}
+    if fields.get("qk_rope_head_dim") and fields.get("head_dim") == fields["qk_rope_head_dim"]:
+        shrunk["head_dim"] = shrunk["qk_rope_head_dim"]
     return shrunk | _OWN.get(fields.get("model_type"), {})
 
 
@@ -109,7 +118,7 @@ def _value(key, value, layers: int | None):
     if isinstance(value, dict):
         return _shrunk(value)
     if key == "mrope_section":  # they share the rotated half of a head
-        return None if value is None else [4, 6, 6]
+        return value and [4, 6, 6]
     if key in ("pad_token_id", "bos_token_id", "eos_token_id") and value is not None:
         return ("pad_token_id", "bos_token_id", "eos_token_id").index(key)
     if type(value) is int and value > 0:
