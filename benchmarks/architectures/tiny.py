@@ -106,7 +106,11 @@ def batch_for(model) -> dict:
 def _shrunk(fields: dict) -> dict:
     layers = next((fields[key] for key in _LAYER_COUNTS if isinstance(fields.get(key), int)), None)
     shrunk = {key: _value(key, value, layers) for key, value in fields.items() if key != "per_layer_config"}
-    if str(fields.get("model_type")).startswith(_MULTIMODAL_ROPE) and shrunk.get("rope_parameters") and "vocab_size" in fields:
+    if (
+        str(fields.get("model_type")).startswith(_MULTIMODAL_ROPE)
+        and shrunk.get("rope_parameters")
+        and "vocab_size" in fields
+    ):
         shrunk["rope_parameters"] |= {"mrope_section": [4, 6, 6], "partial_rotary_factor": 1.0}
     shrunk |= {key: _BY_KEY[key] for key in ("head_dim", "num_key_value_heads") if fields.get(key, 0) is None}
     if fields.get("qk_rope_head_dim") and fields.get("head_dim") == fields["qk_rope_head_dim"]:

@@ -9,15 +9,16 @@ import torch
 
 from benchmarks.architectures import tiny
 from qadmm import QadmmError, QuantizedWeight
-from qadmm.model import select
 from qadmm.recipes.language import models
+from qadmm.recipes.language.baseline import round_to_nearest
+from qadmm.recipes.language.budget import Budget
+from qadmm.recipes.language.config import GridConfig
 from qadmm.recipes.language.destinations import DESTINATIONS
+from qadmm.recipes.language.run_folder import bytes_of
 from qadmm.recipes.language.source import Source
 
 _CPU = torch.device("cpu")
-_GRIDS = {"gguf": "q4_0", "onnx": "int8"}
 _EXACT, _ROUNDING = 1e-4, 0.05
-_TABLES = ("embedding", "output")
 
 
 class Outcome(NamedTuple):
@@ -44,18 +45,9 @@ def _checked(folder: Path, kind: str):
     destination.check_source()
     model = models.load_model(source, models.empty_model(source, torch.float32), _CPU, None)
     destination.prepare(model)
-    grid, floats = _GRIDS.get(kind, "int4"), destination.stays_float(model)
-    roles = ("linear", "expert", "output", *["embedding"] * destination.packs_embeddings)
-    settings = destination.settings(model, grid, None)
-    targets = [
-        target
-        for target in (select(model, settings[0]) if settings else select(model, grid, None if kind == "gguf" else 32))
-        if settings
-        or (target.role in roles and target.name not in floats and destination.takes(target.name, target.grid))
-        if not destination.needs_whole_groups or target.layout.inputs % 32 == 0
-    ]
-    destination.check_targets(model, targets)
-    return destination, model, targets
+    budget = Budget(model, GridConfig(), destination)
+    round_to_nearest(model, budget.smallest, None, [])  # the command's baseline, which must fail now if at all
+    return destination, model, budget.smallest
 
 
 def _compared(destination, model, targets, path: Path) -> Outcome:
@@ -64,7 +56,10 @@ def _compared(destination, model, targets, path: Path) -> Outcome:
         target.parameter.copy_(weights[target.name].dequantize())
     batch = tiny.batch_for(model)
     wanted = _first(model(**batch))
+    forecast = destination.file_bytes(model, targets)
     destination.write(model, weights, path, batch)
+    if (written := bytes_of(path)) > forecast:
+        return Outcome("fault", f"{written} bytes were written, and {forecast} foreseen")
     with destination.reopen(path, _CPU, torch.float32) as opened:
         given, limit = _first(opened(**batch)), _ROUNDING if opened.rounds else _EXACT
     # The median, since rounding may send a token to another expert.

@@ -51,7 +51,9 @@ def _as_published(folder: Path, side: int) -> None:
     transformers.Gemma3Processor(images, words, image_seq_length=4).save_pretrained(folder)
     file = folder / "model.safetensors"
     tensors = safetensors.torch.load(file.read_bytes())
-    older = {name.replace("vision_model.", "").replace("tower.", "tower.vision_model."): tensors[name] for name in tensors}
+    older = {
+        name.replace("vision_model.", "").replace("tower.", "tower.vision_model."): tensors[name] for name in tensors
+    }
     safetensors.torch.save_file(older, file, {"format": "pt"})
 
 

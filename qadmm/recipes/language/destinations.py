@@ -1,10 +1,13 @@
 """The formats of `qadmm quantize`: what each can hold, its default grids, and how it is written and opened again."""
 
+import math
 import re
 import tempfile
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -12,14 +15,14 @@ from typing import Any, ClassVar
 import torch
 
 from qadmm.errors import QadmmError, listed, require
-from qadmm.formats import compressed_tensors, gguf
+from qadmm.formats import compressed_tensors, gguf, onnx
 from qadmm.formats.compressed_tensors import vllm
 from qadmm.formats.model_folder import Carrier, packed, side_files, skeleton
 from qadmm.formats.model_folder.configs import stored_config
 from qadmm.grids import Grid
 from qadmm.integrations.pretrained import save_packed
 from qadmm.model import Target
-from qadmm.recipes.language import gguf_input, reopening
+from qadmm.recipes.language import gguf_input, models, reopening
 from qadmm.recipes.language.reopening import Opened
 from qadmm.recipes.language.source import Source
 from qadmm.recipes.terminal import warn
@@ -28,6 +31,7 @@ from qadmm.weights import QuantizedWeight, Scheme
 _Weights = Mapping[str, QuantizedWeight]
 _Batch = Mapping[str, Any]
 _CONTEXT = 512
+_GRAPH_BYTES = 2000  # of an ONNX graph's nodes and names, for each parameter
 _OLD_BUFFER = re.compile(r"(inv_freq|position_ids|\.attn\.bias|masked_bias)$")
 
 
@@ -101,10 +105,6 @@ class Destination(ABC):
         """The grids among which `--bits` chooses for stacked experts."""
         return self.candidates
 
-    def _check_input(self, model: Any) -> None:
-        if self.source.is_gguf:
-            gguf_input.check_same_model(model, self.source.path)
-
     @abstractmethod
     def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
         """The size of the result, or a little more."""
@@ -119,25 +119,20 @@ class Destination(ABC):
     ) -> AbstractContextManager[Opened]:
         """The result in the engine that it is for. With a folder it must not be in memory whole, as floats."""
 
-
-class _Folder(Destination):
-    """A folder that transformers opens."""
-
-    @abstractmethod
-    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int: ...
-
-    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
-        tokenizer = 0
+    def _check_input(self, model: Any) -> None:
         if self.source.is_gguf:
-            with tempfile.TemporaryDirectory() as scratch:
-                self._write_tokenizer(Path(scratch))
-                tokenizer = sum(file.stat().st_size for file in Path(scratch).iterdir())
-        return self._bytes(model, {target.name: target.scheme for target in targets}) + tokenizer
+            gguf_input.check_same_model(model, self.source.path)
 
-    def _write_tokenizer(self, path: Path) -> None:
-        """A folder's own files have been copied, but a GGUF file has none."""
+    def _write_tokenizer(self, folder: Path) -> None:
+        """A source folder's own files are copied, but a GGUF file has none."""
         if self.source.is_gguf:
-            self.source.tokenizer.save_pretrained(path)
+            self.source.tokenizer.save_pretrained(folder)
+
+    @cached_property
+    def _tokenizer_bytes(self) -> int:
+        with tempfile.TemporaryDirectory() as scratch:
+            self._write_tokenizer(Path(scratch))
+            return sum(file.stat().st_size for file in Path(scratch).iterdir())
 
 
 class _Gguf(Destination):
@@ -224,7 +219,7 @@ class _Gguf(Destination):
         return self.template
 
 
-class _CompressedTensors(_Folder):
+class _CompressedTensors(Destination):
     candidates = ("int2-zp", "int3", "int4", "int5", "int6", "int8")  # binary and ternary would take 2 bits too
     packs_embeddings = False
     needs_whole_groups = True
@@ -238,7 +233,7 @@ class _CompressedTensors(_Folder):
 
     def check_targets(self, model: Any, targets: Sequence[Target]) -> None:
         exporter = compressed_tensors.Exporter(model, self.dtype)
-        exporter.warn_of_vllm(exporter.forms({target.name: target.scheme for target in targets}), [])
+        exporter.warn_of_vllm(exporter.forms(_schemes(targets)), [])
 
     def stays_float(self, model: Any) -> dict[str, str]:
         return compressed_tensors.Exporter(model, self.dtype).best_left_float()
@@ -268,11 +263,11 @@ class _CompressedTensors(_Folder):
     ) -> AbstractContextManager[Opened]:
         return nullcontext(reopening.compressed(self.source, path, device, dtype, offload_folder))
 
-    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int:
-        return compressed_tensors.Exporter(model, self.dtype).folder_bytes(schemes)
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        return compressed_tensors.Exporter(model, self.dtype).folder_bytes(_schemes(targets)) + self._tokenizer_bytes
 
 
-class _Packed(_Folder):
+class _Packed(Destination):
     candidates = ("binary", "ternary", "int2", "int3", "int4", "int5", "int6", "int8")
 
     def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
@@ -284,8 +279,68 @@ class _Packed(_Folder):
     ) -> AbstractContextManager[Opened]:
         return reopening.packed(self.source, path, device, dtype, by_block=offload_folder is not None)
 
-    def _bytes(self, model: Any, schemes: Mapping[str, Scheme]) -> int:
-        return packed.folder_bytes(model, schemes, self.dtype)
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        return packed.folder_bytes(model, _schemes(targets), self.dtype) + self._tokenizer_bytes
+
+
+class _Onnx(Destination):
+    default_grid = "int8"
+    candidates = ("int2", "int4", "int8")  # the widths that ONNX stores
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float32
+
+    def check_source(self) -> None:
+        super().check_source()
+        onnx.check_installed()
+        config = self.source.config
+        if self.source.task == "causal-lm" and config.get_text_config() is not config:
+            raise QadmmError(
+                f"An ONNX folder cannot carry the vision or audio tower of {self.source.path}. "
+                "Give --format compressed-tensors or --format qadmm."
+            )
+
+    def prepare(self, model: Any) -> None:
+        super().prepare(model)
+        _name_unused(model, "An ONNX folder")
+        if self.source.task == "causal-lm":  # of the other tasks the whole float model is exported, to be timed
+            example = {"input_ids": torch.zeros(2, 8, dtype=torch.long, device="cpu")}
+            with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+                onnx.export_onnx_folder(models.shallow_copy(model), {}, example, scratch)
+
+    def adapted(self, grid: Grid) -> Grid:
+        return grid.with_positive_scales()
+
+    def settings(self, model: Any, grid: Any, group_size: Any) -> tuple[Any, Any] | None:
+        return onnx.onnx_settings(model, grid, group_size)
+
+    def file_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        """The graph's share is a generous guess. An encoder-decoder has its embedding in both of its files."""
+        sizes = {id(parameter): 4 * parameter.numel() for parameter in model.parameters()}
+        for target in targets:
+            width = next((bits for bits in (2, 4) if target.grid.code_bits <= bits), 8)
+            parts = 1 + target.grid.has_zero_points + target.grid.has_offsets
+            scales = 4 * parts * math.prod(target.layout.scale_shape)
+            sizes[id(target.parameter)] = target.parameter.numel() * width // 8 + scales
+        table = getattr(model.get_input_embeddings(), "weight", None) if self.source.task == "seq2seq" else None
+        graph = _GRAPH_BYTES * len(sizes) * (2 if model.config.is_encoder_decoder else 1)
+        beside = sum(file.stat().st_size for file in side_files(model).values()) + len(model.config.to_json_string())
+        return sum(sizes.values()) + sizes.get(id(table), 0) + graph + beside + self._tokenizer_bytes
+
+    def write(self, model: Any, weights: _Weights, path: Path, example: _Batch | None = None) -> None:
+        onnx.export_onnx_folder(model, weights, example or {}, path)
+        self._write_tokenizer(path)
+
+    def reopen(
+        self, path: Path, device: torch.device, dtype: torch.dtype, offload_folder: Path | None = None
+    ) -> AbstractContextManager[Opened]:
+        opened = onnx.open_onnx_folder(path)
+        return nullcontext(Opened("onnxruntime", True, opened, opened))
+
+
+def _schemes(targets: Sequence[Target]) -> dict[str, Scheme]:
+    return {target.name: target.scheme for target in targets}
 
 
 def _name_unused(model: Any, result: str) -> None:
@@ -294,7 +349,12 @@ def _name_unused(model: Any, result: str) -> None:
         warn(f"{result} cannot carry {listed(unused, 3)}, which transformers does not load.")
 
 
-DESTINATIONS: dict[str, type[Destination]] = {"gguf": _Gguf, "compressed-tensors": _CompressedTensors, "qadmm": _Packed}
+DESTINATIONS: dict[str, type[Destination]] = {
+    "gguf": _Gguf,
+    "compressed-tensors": _CompressedTensors,
+    "qadmm": _Packed,
+    "onnx": _Onnx,
+}
 
 
 def default_format(source: Source) -> str:

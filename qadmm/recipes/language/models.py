@@ -15,7 +15,6 @@ from qadmm.formats.model_folder import skeleton, value_of
 from qadmm.formats.model_folder.configs import stored_config
 from qadmm.formats.packed_file import PackedFile
 from qadmm.model import named_tensors
-from qadmm.recipes.language.kinds import identify
 from qadmm.recipes.language.source import Source, explained
 from qadmm.recipes.memory import room_left
 from qadmm.recipes.terminal import warn
@@ -25,17 +24,10 @@ from qadmm.weights import QuantizedWeight
 _WEIGHTS_SHARE = 0.5  # of the device's memory. Activations, statistics and codes need the rest.
 
 
-def empty_model(source: Any, dtype: torch.dtype) -> Any:
-    """The architecture of a `Source`, or of a causal model's config, on the meta device."""
-    config = source.config if isinstance(source, Source) else source
-    if isinstance(source, Source):
-        kind = source.model_class
-    else:
-        task, kind = identify(config, pools=False, has_head=True, subject=config.name_or_path)
-        if task != "causal-lm":
-            raise QadmmError(f"{config.name_or_path} holds a {kind.__name__}, which is no causal language model.")
-    with explained(f"Cannot build this {config.model_type} model"):
-        return skeleton(kind, config, dtype)
+def empty_model(source: Source, dtype: torch.dtype) -> Any:
+    """The architecture on the meta device."""
+    with explained(f"Cannot build this {source.config.model_type} model"):
+        return skeleton(source.model_class, source.config, dtype)
 
 
 def is_too_large(empty: nn.Module, device: torch.device) -> bool:
@@ -110,6 +102,19 @@ def _sentence_module(folder: Path, type: str, path: str) -> nn.Module:
         return library.util.import_from_string(type).load(str(folder), subfolder=path, local_files_only=True)
 
 
+def shallow_copy(model: Any) -> Any:
+    """A random model on the CPU with only the first blocks, up to one of each kind. It shows what an export will do."""
+    config = stored_config(model, torch.float32)
+    kinds = [tuple(name for name, _ in block.named_parameters()) for block in blocks(model)]
+    layer_types = getattr(config, "layer_types", None) or []
+    depth = 1 + max((row.index(kind) for row in (kinds, layer_types) for kind in row), default=0)
+    config.name_or_path, config.num_hidden_layers = "", depth
+    if layer_types:
+        config.layer_types = layer_types[:depth]
+    with explained(f"Cannot build a shallow {config.model_type} model"), torch.random.fork_rng(devices=[]):
+        return type(model)._from_config(config, dtype=torch.float32).eval()
+
+
 def on_cpu(weight: QuantizedWeight) -> QuantizedWeight:
     return QuantizedWeight.from_codes(weight.codes.cpu(), weight.placement.map(Tensor.cpu), weight.scheme)
 
@@ -123,6 +128,10 @@ def packed_copy(model: Any, weights: Mapping[str, QuantizedWeight], dtype: torch
     packed = skeleton(type(model), stored_config(model, dtype), dtype)
     if model.can_generate():
         packed.generation_config = model.generation_config
+    for name, buffer in model.named_non_persistent_buffers():
+        parent, _, attribute = name.rpartition(".")
+        if not buffer.is_meta:
+            setattr(packed.get_submodule(parent), attribute, buffer.to("cpu", copy=True))
     fill(packed, PackedFile(weights, dict.fromkeys(weights, dtype), floats, aliases, {}), packed=True, exact=True)
     return packed
 
