@@ -30,10 +30,6 @@ CASES = {"llama": _UNTIED, "qwen3": {}, "phi3": {}, "gpt_neox": {}, "opt": _UNTI
 
 def source_folder(kind: str, folder: Path) -> Path:
     model = tiny.tiny_model(kind, "vision-language" if kind == "gemma3" else "causal", **CASES[kind])
-    with torch.no_grad():  # so that the blocks decide the output
-        for module in model.modules():
-            if isinstance(module, torch.nn.Linear):
-                module.weight.mul_(2)
     tiny.save(model, folder)
     if kind == "gemma3":
         _as_published(folder, model.config.vision_config.image_size)
@@ -75,15 +71,18 @@ def export(source_path: Path, folder: Path):
 
 @torch.no_grad()
 def main(python: str, *kinds: str) -> None:
+    """The float source shows how far vLLM's bfloat16 is from PyTorch's float32 anyway."""
     tokens, rows, ours = torch.randint(3, 64, (64,), generator=torch.Generator().manual_seed(0)), [], {}
     with tempfile.TemporaryDirectory() as scratch:
         for kind in kinds or CASES:
-            model, packs_head = export(source_folder(kind, Path(scratch, f"{kind}-float")), Path(scratch, kind))
-            ours[Path(scratch, kind)] = log_probabilities(model, tokens)
-            rows.append([kind, "packed" if packs_head else "float"])
-        for row, own, theirs in zip(rows, ours.values(), in_vllm(python, tokens, ours), strict=True):
-            row += [distance(theirs, own), f"{own.std():.2f}"]
-    print_table(["Model type", "Output layer", "From the quantized model", "Deviation among the tokens"], rows)
+            source, result = source_folder(kind, Path(scratch, f"{kind}-float")), Path(scratch, kind)
+            ours[source] = log_probabilities(transformers.AutoModelForCausalLM.from_pretrained(source), tokens)
+            model, packs_head = export(source, result)
+            ours[result] = log_probabilities(model, tokens)
+            rows.append([kind, "packed" if packs_head else "float", f"{ours[result].std():.2f}"])
+        distances = map(distance, in_vllm(python, tokens, ours), ours.values())
+    header = ["Model type", "Output layer", "Deviation among the tokens", "Float folder", "W8A8 folder"]
+    print_table(header, [[*row, next(distances), next(distances)] for row in rows])
 
 
 if __name__ == "__main__":

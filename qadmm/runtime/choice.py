@@ -20,6 +20,7 @@ from qadmm.runtime.bags import LARGEST_BIAS, BagRowStorage
 from qadmm.runtime.kernels import KERNELS, Kernel, Policy, Request
 from qadmm.runtime.lookup import LookupStorage
 from qadmm.runtime.storage import BitStorage, Parts, PlainStorage, Storage, digit_bits, round_up
+from qadmm.runtime.vectors import VectorStorage
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
 OFF_DEVICE = "the kernels run only on the CPU and on CUDA"
@@ -116,6 +117,8 @@ def _plain(request: Request, reason: str) -> PlainStorage:
     grid, on_cpu = request.scheme.grid, request.device.type == "cpu"
     bits = digit_bits(request.low, request.high, grid.code_stride, (1, 2, 4, 8) if on_cpu else tuple(range(1, 9)))
     fields = request.scheme, request.dtype, request.low, grid.code_stride
+    if grid.vector_size > 1:
+        return VectorStorage(*fields, bits, reason)
     if on_cpu and bits and LookupStorage.suits(request.scheme, request.dtype, bits):
         return LookupStorage(*fields, bits, reason)
     if on_cpu and bits and grid.affine is not None and abs(request.low) <= LARGEST_BIAS and _bags_dequantize_faster():

@@ -1,6 +1,8 @@
 """Folders in compressed-tensors' format, opened by stock transformers."""
 
 import json
+import re
+import warnings
 
 import accelerate
 import pytest
@@ -10,6 +12,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
 import qadmm
 from benchmarks.architectures.tiny import tiny_model
+from qadmm.formats.compressed_tensors import Exporter
 from qadmm.formats.model_folder import writing
 from tests.pretrained import TOKENS, language_model, logits, rounded
 
@@ -221,6 +224,62 @@ def test_experts_may_stay_float(tmp_path):
     model = language_model("mixtral")
     with pytest.warns(UserWarning, match="vLLM will not run it: .*experts.* another layout"):
         reopened(model, rounded(model, {"*_attn.*_proj": "int4"}, 32), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("family", "grid", "group_size", "bits"),
+    [
+        ("llama", "nvfp4", None, 4.5),
+        ("llama", "mxfp4", None, 4.25),
+        ("llama", "fp8", "tensor", 8.5),
+        ("llama", "fp8", 32, 9),
+        ("mixtral", "mxfp4", None, 4.25),
+        ("mixtral", "fp8", None, 8.5),
+    ],
+)
+def test_small_floats(family, grid, group_size, bits, tmp_path):
+    model = language_model(family)
+    model.model.layers[0].self_attn.k_proj.weight.data /= 16
+    weights = rounded(model, {"*_proj": grid}, group_size)
+    stored = reopened(model, weights, tmp_path)
+    own = [one.nbytes for name, one in stored.items() if "q_proj" in name and "global" not in name]
+    assert 8 * sum(own) == bits * 64 * 64
+    forecast = Exporter(model).folder_bytes({name: weight.scheme for name, weight in weights.items()})
+    assert 0 <= forecast - sum(file.stat().st_size for file in tmp_path.iterdir()) < 600
+    if grid == "nvfp4":
+        assert len({float(one) for name, one in stored.items() if re.search("[qkv]_proj.weight_global", name)}) == 1
+
+
+def test_fp4_beside_integers_opens_in_bfloat16(tmp_path):
+    model = language_model()
+    weights = rounded(model, {"*_proj": "nvfp4", "lm_head": "int8"})
+    with pytest.warns(UserWarning, match="only in bfloat16"):
+        qadmm.export_compressed_tensors(model, weights, tmp_path)
+    opened = AutoModelForCausalLM.from_pretrained(tmp_path)
+    assert (logits(opened) - logits(model)).norm() < 0.03 * logits(model).norm()
+    name = "model.layers.0.mlp.up_proj.weight"
+    assert torch.equal(opened.get_parameter(name).float(), model.get_parameter(name))
+
+
+def test_experts_in_nvfp4_are_refused(tmp_path):
+    model = language_model("mixtral")
+    with pytest.raises(qadmm.QadmmError, match="cannot read experts in nvfp4"):
+        qadmm.export_compressed_tensors(model, rounded(model, {"*_proj": "nvfp4"}), tmp_path)
+
+
+def test_w4a8_has_symmetric_inputs_and_positive_scales(tmp_path):
+    model = language_model()
+    options = {"group_size": 32, "activations": "int8-dynamic-symmetric", "quick": True, "progress": False}
+    weights = qadmm.calibrate(model, [TOKENS], {"*_proj": "int4-pos"}, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*vLLM")
+        qadmm.export_compressed_tensors(model, weights, tmp_path)
+    (group,) = json.loads((tmp_path / "config.json").read_text())["quantization_config"]["config_groups"].values()
+    assert group["input_activations"]["symmetric"] and group["input_activations"]["strategy"] == "token"
+    given, wanted = logits(AutoModelForCausalLM.from_pretrained(tmp_path)), logits(model)
+    qadmm.activations.install(model, {})
+    # Each token's peak lies on the border between two levels, so some roundings differ.
+    assert (given - wanted).norm() < 0.7 * (logits(model) - wanted).norm()
 
 
 def test_an_encoder_decoder_generates_at_once(tmp_path):

@@ -16,9 +16,9 @@ from qadmm.errors import QadmmError, listed, require, warn_user
 from qadmm.files import PathLike
 from qadmm.formats.compressed_tensors import vllm
 from qadmm.formats.compressed_tensors.config import quantization_config
-from qadmm.formats.compressed_tensors.forms import Form, align_experts
+from qadmm.formats.compressed_tensors.floats import FloatFormat
+from qadmm.formats.compressed_tensors.forms import Form, align_experts, form_of
 from qadmm.formats.compressed_tensors.inputs import input_tensors, storable_ranges
-from qadmm.formats.compressed_tensors.integers import integer_format
 from qadmm.formats.compressed_tensors.layers import Layers
 from qadmm.formats.model_folder import (
     Carrier,
@@ -42,10 +42,11 @@ def export_compressed_tensors(
 ) -> None:
     """Write a quantized transformers model as a folder for stock `from_pretrained`, in the format of vLLM.
 
-    The folder gets exactly the codes and scales in `weights`. Binary and ternary weights take 2 bits there, and
-    "int2" takes 3. Only linear layers and experts are packed. Any other quantized weight, such as an embedding or an
-    output layer tied to it, is stored as its float values, with a warning. Activations may be "int8",
-    "int8-dynamic" or "int8-dynamic-symmetric". What would keep vLLM from running the folder gets a warning too.
+    The folder gets exactly the codes and scales in `weights`. It holds integer grids, "fp8", "nvfp4" and "mxfp4".
+    Binary and ternary weights take 2 bits there, and "int2" takes 3. Only linear layers and experts are packed. Any
+    other quantized weight, such as an embedding or an output layer tied to it, is stored as its float values, with a
+    warning. Activations may be "int8", "int8-dynamic" or "int8-dynamic-symmetric". What would keep vLLM from running
+    the folder gets a warning too.
 
     All else is taken from the folder that the model was loaded from: the tensors' names, tensors that transformers
     does not load, config.json, and the files of the tokenizer and the processor.
@@ -90,13 +91,16 @@ def export_compressed_tensors(
     ranges = storable_ranges(ranges, forms)
     forms |= {name: replace(forms[name], activations=limits.grid) for name, limits in ranges.items()}
     exporter.warn_of_vllm(forms, [name for name in forms if (weights[name].scales < 0).any()])
+    fused = {name: names for names in vllm.fused_layers(whole) for name in names}
 
     def tensors() -> Iterator[tuple[str, Tensor]]:
         yield from exporter.float_tensors(forms, weights)
         for name, form in forms.items():
-            stored = form.encode(weights[name])
+            stored = form.encode(
+                weights[name], [weights[one] for one in fused.get(name, [name]) if forms.get(one) == form]
+            )
             for layer, rows in (exporter.layers.rows(name) or {}).items():
-                for key, value in (stored.rows(rows).tensors(form) | input_tensors(ranges.get(name))).items():
+                for key, value in (stored.tensors(rows) | input_tensors(ranges.get(name))).items():
                     yield f"{layer}.{key}", value
 
     with atomic_folder(folder) as partial:
@@ -121,7 +125,7 @@ class Exporter:
         for name in self.layers.packable(schemes):
             scheme = schemes[name]
             ends = scheme.code_range(weights[name].codes) if weights else scheme.grid.code_range or (0, 0)
-            forms[name] = integer_format(name, scheme, ends)
+            forms[name] = form_of(name, scheme, ends)
         self.layers.check_converted(forms)
         return align_experts(self._model, forms)
 
@@ -164,17 +168,22 @@ class Exporter:
         yield from carrier.unused_tensors(empty=weights is None)
 
     def write_config(self, forms: Mapping[str, Form], folder: Path) -> None:
-        """transformers unpacks at the first call of the whole model, or on loading if all layers have one format.
+        """transformers unpacks the layers at the first call of the whole model, or if so told on loading.
 
-        sentence-transformers, and `generate` with an encoder, never make that call.
+        sentence-transformers, and `generate` with an encoder, never make that call, and it turns FP4 into bfloat16
+        whatever the model's dtype. But on loading it reads all layers by one format, and rounds no inputs.
         """
-        settings = quantization_config(self._carrier, self.layers, forms)
-        if self._model.config.is_encoder_decoder or (folder / "modules.json").exists():
-            if len(set(forms.values())) == 1 and not any(form.activations for form in forms.values()):
-                settings["dequantize"] = True
-            else:
-                warn_user("After transformers has opened this folder, call the whole model once, to unpack its layers.")
-        write_config(self._model, folder, {"quantization_config": settings}, self._carrier.dtype)
+        settings, dtype = quantization_config(self._carrier, self.layers, forms), self._carrier.dtype
+        is_called_in_parts = self._model.config.is_encoder_decoder or (folder / "modules.json").exists()
+        has_fp4 = any(isinstance(form, FloatFormat) and form.grid != "fp8" for form in forms.values())
+        if len(set(forms.values())) == 1 and not any(form.activations for form in forms.values()):
+            settings |= {"dequantize": True} if is_called_in_parts or has_fp4 else {}
+        elif has_fp4 and dtype != torch.bfloat16:
+            warn_user("transformers runs FP4 beside other formats only in bfloat16, so the folder opens in that.")
+            dtype = torch.bfloat16
+        elif is_called_in_parts:
+            warn_user("After transformers has opened this folder, call the whole model once, to unpack its layers.")
+        write_config(self._model, folder, {"quantization_config": settings}, dtype)
 
     def folder_bytes(self, schemes: Mapping[str, Scheme]) -> int:
         """The size of the folder for these schemes, or a little more."""

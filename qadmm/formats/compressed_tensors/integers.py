@@ -1,7 +1,8 @@
 """A quantized weight as compressed-tensors reads it: value = scale * (signed integer - integer zero point)."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,10 +11,8 @@ from torch import Tensor
 from qadmm.errors import QadmmError
 from qadmm.formats.compressed_tensors.inputs import input_arguments
 from qadmm.grids import Grid
-from qadmm.weights import QuantizedWeight, Scheme
+from qadmm.weights import QuantizedWeight
 from qadmm.weights.ranges import ActivationGrid
-
-_SMALLEST_GROUP = 16  # below it, the scales would take more room than the codes
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class IntegerFormat:
             "format": "int-quantized" if self.is_w8a8 else "pack-quantized",
         }
 
-    def encode(self, weight: QuantizedWeight) -> "IntegerWeight":
+    def encode(self, weight: QuantizedWeight, fused: Sequence[QuantizedWeight]) -> "IntegerWeight":
         return IntegerWeight.of(weight, self)
 
     def empty_tensors(self, rows: int, inputs: int) -> dict[str, Tensor]:
@@ -57,6 +56,7 @@ class IntegerFormat:
 class IntegerWeight:
     """[rows, inputs] int8 integers, with [rows, groups] scales and zero points."""
 
+    form: IntegerFormat
     integers: Tensor
     scales: Tensor
     zero_points: Tensor | None
@@ -73,44 +73,25 @@ class IntegerWeight:
             return values.cpu().expand(layout.channels, -1)[:, source]
 
         zero_points = None if weight.zero_points is None else spread(weight.zero_points)
-        return cls(integers, _narrowest(spread(weight.scales) / factor), zero_points)
+        return cls(form, integers, _narrowest(spread(weight.scales) / factor), zero_points)
 
-    def rows(self, rows: Tensor) -> "IntegerWeight":
-        zero_points = None if self.zero_points is None else self.zero_points[rows]
-        return replace(self, integers=self.integers[rows], scales=self.scales[rows], zero_points=zero_points)
-
-    def tensors(self, form: IntegerFormat) -> dict[str, Tensor]:
-        """By the names that they have in their module."""
+    def tensors(self, rows: Tensor) -> dict[str, Tensor]:
+        """Of the layer that has these rows, by the names that they have in their module."""
         from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
 
-        if form.is_w8a8:
-            return {"weight": self.integers.contiguous(), "weight_scale": self.scales.contiguous()}
-        tensors = {
-            "weight_packed": pack_to_int32(self.integers, form.bits),
-            "weight_scale": self.scales.contiguous(),
-            "weight_shape": torch.tensor(self.integers.shape, device="cpu"),
-        }
+        integers, scales, bits = self.integers[rows], self.scales[rows], self.form.bits
+        if self.form.is_w8a8:
+            return {"weight": integers, "weight_scale": scales}
+        shape = torch.tensor(integers.shape, device="cpu")
+        tensors = {"weight_packed": pack_to_int32(integers, bits), "weight_scale": scales, "weight_shape": shape}
         if self.zero_points is not None:
-            tensors["weight_zero_point"] = pack_to_int32(self.zero_points, form.bits, packed_dim=0)
+            tensors["weight_zero_point"] = pack_to_int32(self.zero_points[rows], bits, packed_dim=0)
         return tensors
 
 
-def integer_format(name: str, scheme: Scheme, code_range: tuple[int, int]) -> IntegerFormat:
-    """The smallest format that holds a weight exactly."""
-    layout = scheme.layout
-    _, bits = _integer_levels(scheme.grid, code_range)
-    group = None if layout.group == layout.inputs else math.gcd(layout.group, layout.inputs)
-    if group is not None and group < min(layout.group, _SMALLEST_GROUP):
-        raise QadmmError(
-            f"compressed-tensors needs groups that divide the row, and {name} has groups of {layout.group} in rows "
-            f"of {layout.inputs}. Choose a group size that divides {layout.inputs}, or none."
-        )
-    return IntegerFormat(bits, group, not scheme.grid.has_zero_points)
-
-
-def check_grid(grid: Grid) -> None:
-    """Refuse a grid that the format cannot hold, and name the nearest that it can."""
-    _integer_levels(grid, grid.code_range or (0, 0))
+def integer_bits(grid: Grid, code_range: tuple[int, int]) -> int:
+    """The width of the integers that hold a grid's levels. Refuses other grids, and names the nearest."""
+    return _integer_levels(grid, code_range)[1]
 
 
 def _integer_levels(grid: Grid, code_range: tuple[int, int]) -> tuple[float, int]:
@@ -124,8 +105,8 @@ def _integer_levels(grid: Grid, code_range: tuple[int, int]) -> tuple[float, int
     factor, bits = min(options, key=lambda option: option[1], default=(1.0, 9))
     if bits > 8:
         raise QadmmError(
-            f"compressed-tensors cannot hold the grid {grid.name}: it takes only integers of up to 8 bits times a "
-            f"scale. The nearest that it can hold is int{min(max(math.ceil(grid.code_bits), 2), 8)}-zp."
+            f"compressed-tensors cannot hold the grid {grid.name}: it takes only FP8, FP4 and integers of up to 8 "
+            f"bits, times a scale. The nearest that it can hold is int{min(max(math.ceil(grid.code_bits), 2), 8)}-zp."
         )
     return factor, bits
 

@@ -6,7 +6,9 @@ from typing import Any
 from torch import nn
 
 from qadmm.errors import listed
+from qadmm.formats.compressed_tensors.floats import FloatFormat
 from qadmm.formats.compressed_tensors.forms import Form
+from qadmm.formats.compressed_tensors.integers import IntegerFormat
 from qadmm.formats.compressed_tensors.layers import stacks
 
 _FUSED = (
@@ -63,7 +65,11 @@ def obstacles(model: Any, forms: Mapping[str, Form], mirrored: Collection[str] =
         yield f"it runs {listed(mixed[0])} as one layer, so they need one grid and group size"
     if packed := [name for name in float_layers(model) if name in forms]:
         yield f"it takes {listed(packed, 3)} only in float, so give None as the grid there"
-    rounding = {name: form for name, form in forms.items() if form.activations and not form.is_w8a8}
+    floats = {name: form for name, form in forms.items() if isinstance(form, FloatFormat)}
+    if odd := [name for name, form in floats.items() if form.activations or (form.grid == "fp8" and form.group)]:
+        yield f"it takes {floats[odd[0]].grid}, as in {odd[0]}, only with float inputs and without a group size"
+    integers = {name: form for name, form in forms.items() if isinstance(form, IntegerFormat)}
+    rounding = {name: form for name, form in integers.items() if form.activations and not form.is_w8a8}
     if odd := [name for name, form in rounding.items() if form.activations and not form.activations.is_symmetric]:
         yield (
             f"with weights other than int8 by channel, as in {odd[0]}, it takes only activations="

@@ -1,7 +1,6 @@
 """The transformers folder around a packed file. docs/reference/file-format.md specifies it."""
 
 import json
-import math
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qadmm.formats import bits, packed_file
+from qadmm.formats import packed_file
 from qadmm.formats.model_folder.configs import write_config
 from qadmm.formats.model_folder.origin import UNUSED_FILE
 from qadmm.formats.model_folder.side_files import carry_side_files, side_files, write_modules
@@ -66,10 +65,8 @@ def folder_bytes(model: Any, schemes: Mapping[str, Scheme], dtype: torch.dtype) 
 
 
 def _parts(scheme: Scheme) -> dict[str, Tensor]:
-    low, high = scheme.grid.code_range or (-128, 127)
-    size = bits.packed_size(math.prod(scheme.layout.shape), (high - low) // scheme.grid.code_stride + 1)
     scales = {key: _empty(dtype, shape) for key, (dtype, shape) in scheme.stored_scales.items()}
-    return {"codes": _empty(torch.uint8, (size,)), **scales}
+    return {"codes": _empty(torch.uint8, (packed_file.code_bytes(scheme),)), **scales}
 
 
 def _empty(dtype: torch.dtype, shape: Any) -> Tensor:

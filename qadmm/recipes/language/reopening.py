@@ -61,9 +61,11 @@ def compressed(source: Source, path: Path, device: torch.device, dtype: torch.dt
         model = _load(source, path, dtype, models.placement(empty, device, away))
         if _packed_layers(model) and away is None:
             model.hf_quantizer.compressor.decompress_model(model)
+            for layer in _packed_layers(model):  # FP4 comes out as bfloat16
+                layer.weight.data = layer.weight.data.to(dtype)
         elif _packed_layers(model):
             model.hf_quantizer.compressor.remove_decompression_hook(model)
-            _unpack_by_block(model)
+            _unpack_by_block(model, dtype)
     return Opened("transformers", dtype != torch.float32, model, model, device, dtype)
 
 
@@ -76,10 +78,10 @@ def _load(source: Source, path: Path, dtype: torch.dtype, placement: dict[str, A
     return model
 
 
-def _unpack_by_block(model: Any) -> None:
+def _unpack_by_block(model: Any, dtype: torch.dtype) -> None:
     def unpack(block: nn.Module, _: Any = None) -> None:
         for layer in _packed_layers(block):
-            vars(layer)["weight"] = _unpacked(layer)
+            vars(layer)["weight"] = _unpacked(layer).to(dtype)
 
     def drop(block: nn.Module, *_: Any) -> None:
         for layer in _packed_layers(block):
