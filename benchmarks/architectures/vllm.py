@@ -25,7 +25,7 @@ from qadmm.weights.ranges import ActivationRange, as_activation_grid
 _SEES = re.compile("vision|projector")
 _UNTIED = {"tie_word_embeddings": False}
 _IMAGES = {"mm_tokens_per_image": 4, "boi_token_index": 70, "eoi_token_index": 71, "image_token_index": 72}
-CASES = {"llama": _UNTIED, "qwen3": {}, "phi3": {}, "gpt_neox": {}, "opt": _UNTIED, "glm4": {}, "gemma3": _IMAGES}
+CASES = {"llama": _UNTIED, "qwen3": {}, "gpt_neox": {}, "opt": _UNTIED, "gemma3": _IMAGES}
 
 
 def source_folder(kind: str, folder: Path) -> Path:

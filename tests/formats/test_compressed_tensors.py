@@ -23,6 +23,8 @@ def reopened(model, weights, folder):
     qadmm.export_compressed_tensors(model, weights, folder)
     opened, info = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
     assert not any(info.values())
+    for parameter in opened.parameters():  # experts come out of FP4 as bfloat16, which holds them exactly
+        parameter.data = parameter.data.float() if parameter.dim() == 3 else parameter.data
     torch.testing.assert_close(logits(opened), logits(model), atol=1e-5, rtol=1e-5)
     for name, value in model.state_dict().items():  # the first pass has unpacked them
         assert torch.equal(opened.state_dict()[name], value), name

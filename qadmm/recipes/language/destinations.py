@@ -87,6 +87,10 @@ class Destination(ABC):
         """The grid as it is to be solved for this format."""
         return grid
 
+    def default_group(self, grid: Grid) -> int | str:
+        """The group size of a grid for which the user gives none. FP8 needs no groups, and vLLM takes none."""
+        return "channel" if grid.name == "fp8" else 128
+
     def settings(self, model: Any, grid: Any, group_size: Any) -> tuple[Any, Any] | None:
         """`grid` and `activations` for `calibrate`, where the format chooses them itself."""
         return None

@@ -66,7 +66,8 @@ def compressed(source: Source, path: Path, device: torch.device, dtype: torch.dt
         elif _packed_layers(model):
             model.hf_quantizer.compressor.remove_decompression_hook(model)
             _unpack_by_block(model, dtype)
-    return Opened("transformers", dtype != torch.float32, model, model, device, dtype)
+    rounds = any(one.dtype in (torch.bfloat16, torch.float16) and one.dim() == 3 for one in model.parameters())  # FP4
+    return Opened("transformers", rounds or dtype != torch.float32, model, model, device, dtype)
 
 
 def _load(source: Source, path: Path, dtype: torch.dtype, placement: dict[str, Any]) -> Any:
