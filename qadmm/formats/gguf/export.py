@@ -150,10 +150,8 @@ def _own_file(parameters: Parameters, tokenizer: Any) -> PathLike | None:
     if not is_file_name(tokenizer) or not Path(tokenizer).is_file():
         return None
     config, path = parameters.model.config, Path(tokenizer)
-    is_beside = bool(config.name_or_path) and Path(config.name_or_path).resolve() in (
-        path.parent.resolve(),
-        path.resolve(),
-    )
+    in_hub_cache = f"models--{config.name_or_path.replace('/', '--')}" in path.parts
+    is_beside = in_hub_cache or (config.name_or_path and Path(config.name_or_path).resolve() == path.parent.resolve())
     is_source = is_beside and not (path.parent / "config.json").exists() and _has_values(parameters.model)
     return path if is_source or needs_template(config) else None
 
