@@ -1,7 +1,7 @@
 """KL against file size on DistilGPT2, for llama-quantize's mixes and for qadmm's files of no more bytes.
 
-python -m benchmarks.file_sizes [MIX ...] needs llama-imatrix and llama-quantize on the PATH. Both tools calibrate on the
-same text, and llama.cpp runs both files. docs/results/plan.md describes the method.
+python -m benchmarks.file_sizes [MIX ...] needs llama-imatrix and llama-quantize on the PATH. Both tools calibrate on
+the same text, and llama.cpp runs both files. docs/results/plan.md describes the method.
 """
 
 import argparse

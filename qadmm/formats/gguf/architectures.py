@@ -13,18 +13,14 @@ _FAMILIES = {
     "qwen2": "qwen2",
     "qwen3": "qwen3",
     "qwen3_moe": "qwen3moe",
-    "gemma3": "gemma3",
     "gemma3_text": "gemma3",
-    "gemma4": "gemma4",
     "gemma4_text": "gemma4",
-    "qwen3_5": "qwen35",
     "qwen3_5_text": "qwen35",
-    "qwen3_5_moe": "qwen35moe",
     "qwen3_5_moe_text": "qwen35moe",
     "phi3": "phi3",
     "gpt2": "gpt2",
 }
-"""llama.cpp's architecture for each `model_type` of transformers."""
+"""llama.cpp's architecture for the `model_type` of a text model, which may sit inside a multimodal one."""
 
 _FIXED: dict[str, dict[str, Any]] = {
     "llama": {"hidden_act": "silu"},
@@ -54,7 +50,7 @@ _TANH_GELUS = "gelu_new", "gelu_pytorch_tanh", "gelu_fast"
 
 
 def needs_template(config: Any) -> bool:
-    return getattr(config, "model_type", None) not in _FAMILIES
+    return not hasattr(config, "get_text_config") or config.get_text_config().model_type not in _FAMILIES
 
 
 def query_gain(config: Any) -> float:
@@ -84,7 +80,7 @@ class Architecture:
                 f"A {kind!r} model needs a template: an unquantized GGUF file of it, from llama.cpp's converter or "
                 "the hub. Give it as `template=`, or to the command as --template."
             )
-        self = cls(_FAMILIES[kind], config.get_text_config(), config.name_or_path)
+        self = cls(_FAMILIES[config.get_text_config().model_type], config.get_text_config(), config.name_or_path)
         for key, assumed in _FIXED[self.name].items():
             if ((value := getattr(self.config, key, assumed)) or None) != (assumed or None):
                 raise QadmmError(f"llama.cpp runs {kind} only with {key}={assumed!r}, and this model has {value!r}.")

@@ -93,8 +93,9 @@ def test_llama_cpp_runs_every_block_type(grid, path):
 
 
 @needs_llama_cpp
-def test_the_text_model_of_a_gemma_with_vision(path):
-    text = tiny.model("Gemma3Text", sliding_window=8).config
+@pytest.mark.parametrize(("family", "text_family"), [("Gemma3", "Gemma3Text"), ("Mistral3", "Mistral")])
+def test_the_text_model_inside_one_with_vision(family, text_family, path):
+    text = tiny.model(text_family, sliding_window=8 if family == "Gemma3" else None).config
     vision = {
         "hidden_size": 8,
         "intermediate_size": 8,
@@ -102,8 +103,8 @@ def test_the_text_model_of_a_gemma_with_vision(path):
         "num_attention_heads": 1,
         "image_size": 32,
     }
-    config = transformers.Gemma3Config(text_config=text, vision_config=vision, mm_tokens_per_image=4)
-    model = tiny.randomized(transformers.Gemma3ForConditionalGeneration(config))
+    config = getattr(transformers, f"{family}Config")(text_config=text, vision_config=vision, mm_tokens_per_image=4)
+    model = tiny.randomized(getattr(transformers, f"{family}ForConditionalGeneration")(config))
     with pytest.warns(UserWarning, match="cannot carry model.vision_tower, model.multi_modal_projector"):
         export(model, {}, path)
     assert tiny.logit_errors(model, path).max() < 0.01
