@@ -30,7 +30,7 @@ def warn_of_overwritten(forward: Forward, results: Results, written: Collection[
         if is_written and not results.inventory.offloaded:
             values = results.nearest(target).dequantize(target.parameter.dtype)
             with substituted(target, nn.Parameter(values.clone(), requires_grad=False)):
-                run_batch(forward.caller.model, forward.inputs, forward.index)
+                run_batch(forward.caller.model, forward.inputs, forward.given_index)
                 lost += [] if torch.equal(getattr(module, attribute), values) else [target.name]
     if lost:
         warn_user(

@@ -20,6 +20,7 @@ from qadmm.calibration.capture.tracking import MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use, take
 from qadmm.calibration.metric import has_fast_bfloat16, positive_median
 from qadmm.calibration.statistics import by_token, spread_sample
+from qadmm.distributed import Workers
 from qadmm.errors import is_out_of_memory, warn_user
 from qadmm.model import Target
 from qadmm.model.offloading import Spill, Spilled
@@ -53,6 +54,8 @@ class Curvatures:
 
     def __init__(self, spill: Spill | None = None) -> None:
         self._spill = spill
+        self.workers = Workers()
+        """The processes whose sums belong together."""
         self._sums: dict[Key, list[Tensor | Spilled]] = {}
         self._importance: dict[tuple[Part, int, int], tuple[Tensor, Tensor | None]] = {}
 
@@ -92,7 +95,8 @@ class Curvatures:
 
     def pop(self, key: Key, device: torch.device) -> list[Tensor] | None:
         """None if the gradients say nothing."""
-        blocks = [_loaded(one).to(device) for one in self._sums.pop(key, ())]
+        own = {index: _loaded(one).to(device) for index, one in enumerate(self._sums.pop(key, ()))}
+        blocks = list(self.workers.add_up(own, device).values())
         traces = [float(block.trace()) for block in blocks]
         is_usable = blocks and all(bool(block.isfinite().all()) for block in blocks) and sum(traces) > 0
         return [block / max(traces) for block in blocks] if is_usable else None

@@ -6,7 +6,9 @@ from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.survey import Survey
 from qadmm.calibration.capture.tracking import MaskRules, Tracker
 from qadmm.calibration.capture.uses import Part, Use
+from qadmm.calibration.collecting import summed
 from qadmm.calibration.statistics import Sample, Statistics, gather
+from qadmm.distributed import Workers
 
 _ELEMENTS = 1 << 26
 
@@ -14,8 +16,11 @@ _ELEMENTS = 1 << 26
 class LookAhead:
     """Gathers for as many parts at once as there is room for."""
 
-    def __init__(self, forwards: Sequence[Forward], survey: Survey, rules: MaskRules, *, skip_first: bool) -> None:
+    def __init__(
+        self, forwards: Sequence[Forward], survey: Survey, rules: MaskRules, workers: Workers, *, skip_first: bool
+    ) -> None:
         self.forwards, self.survey, self.rules, self.skip_first = forwards, survey, rules, skip_first
+        self._workers = workers
         self.totals: dict[Part, Statistics | None] = {}
 
     def pop(self, part: Part, later: Iterable[Part]) -> Statistics | None:
@@ -26,12 +31,13 @@ class LookAhead:
                 if one not in self.totals and room > 0:
                     self.totals[one] = None
                     room -= self.survey.inventory.named[one.name].layout.inputs ** 2
-            for forward in self.forwards:
-                forward(_Collector(self, forward))
-        return self.totals.pop(part)
+            for forward in self._workers.share(self.forwards):
+                forward(_LaterCalls(self, forward))
+        inventory = self.survey.inventory
+        return summed(self.totals.pop(part), self._workers, inventory.device(inventory.named[part.name].parameter))
 
 
-class _Collector(Tracker):
+class _LaterCalls(Tracker):
     def __init__(self, owner: LookAhead, forward: Forward) -> None:
         super().__init__(owner.survey.variant, forward, owner.rules)
         self._owner = owner

@@ -1,12 +1,13 @@
 """Quantizes a trained model from a few batches, with no labels and no training."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch import nn
 from tqdm.auto import tqdm
 
 from qadmm.activations import ActivationSpec, Places, installed, restoring
@@ -19,18 +20,22 @@ from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.checkpoint import SolvedWeights, checksum
 from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
 from qadmm.calibration.results import Results
+from qadmm.calibration.sharing import check_same, shared_checkpoint, shared_method
 from qadmm.calibration.sweep import Sweep
-from qadmm.distributed import refuse_sharded
-from qadmm.errors import QadmmError, listed, warn_user
+from qadmm.distributed import Workers, refuse_sharded
+from qadmm.errors import QadmmError, is_out_of_memory, listed, warn_user
 from qadmm.files import PathLike
 from qadmm.model import GridSpec, Inputs, Target, check_finite, model_weights, named_tensors, pruned_entries, select
 from qadmm.model.batch_norm import refresh_batch_norm
 from qadmm.model.naming import unwrapped
 from qadmm.model.offloading import offloaded
-from qadmm.model.running import Caller, each_batch, read_batch
+from qadmm.model.running import Caller, each_batch, input_device, read_batch
 from qadmm.model.substituting import Inventory
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
 from qadmm.weights.recovery import recover_checkpoint
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 CalibratedWeights = ModelWeights  # the name in older pickles
 
@@ -47,6 +52,7 @@ def calibrate(
     batch_norm: BatchNormMode = "correct",
     round_only: Collection[str] = (),
     checkpoint: PathLike | SolvedWeights | None = None,
+    process_group: "ProcessGroup | None" = None,
     progress: bool = True,
 ) -> ModelWeights:
     """Post-training quantization: put a model's weights on a grid so that its output stays close to the float model's.
@@ -59,7 +65,7 @@ def calibrate(
     Args:
         model: Changed in place. accelerate may have offloaded it.
         batches: Read once. Each is a tensor, a tuple or list whose first item is the input, a mapping of keyword
-            arguments, or `qadmm.Inputs`. The activations of all batches at one layer must fit in memory, twice.
+            arguments, or `qadmm.Inputs`. They may stay on the CPU, where the activations wait between the layers.
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         group_size: Inputs per scale. The default is one scale per output channel.
         activations: A grid for the inputs of the quantized layers, or a mapping from patterns to one: "binary",
@@ -73,6 +79,9 @@ def calibrate(
             embedding table. The layers after them make up for their error.
         checkpoint: A folder that receives each weight as soon as it is solved. The same call on the same float model
             resumes from it, and gives the result of an unbroken run.
+        process_group: Processes that share the batches and the solves, such as `torch.distributed.group.WORLD`. Each
+            passes the same model and all of the batches, and gets the result of one process, up to rounding. Only the
+            first reads and writes `checkpoint`, so a run may resume with another number of them.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -101,6 +110,7 @@ def calibrate(
         batch_norm=batch_norm,
         round_only=round_only,
         checkpoint=checkpoint,
+        process_group=process_group,
         progress=progress,
     )
 
@@ -117,28 +127,34 @@ def calibrate_places(
     batch_norm: BatchNormMode = "correct",
     round_only: Collection[str] = (),
     checkpoint: PathLike | SolvedWeights | None = None,
+    process_group: "ProcessGroup | None" = None,
     progress: bool = True,
-    refit_floats: bool = True,
+    install: bool = True,
 ) -> ModelWeights:
     """`calibrate` for weights and layer inputs that are already selected.
 
-    Without `junctions`, the tensors between int8 convolutions get no ranges.
+    Without `junctions`, the tensors between int8 convolutions get no ranges. For `install`, see `calibrate_targets`.
     """
     inner = unwrapped(model)
-    inputs = [read_batch(inner, batch) for batch in each_batch(batches, "calibrate")]
-    if checkpoint is not None and not isinstance(checkpoint, SolvedWeights):
-        checkpoint = SolvedWeights(checkpoint)
-        settings = {"settings": [quick, keep_zeros, batch_norm, sorted(round_only)], "activations": places.describe()}
-        checkpoint.claim(_identity(inner, inputs, targets) | settings)
+    workers = Workers(process_group, input_device(inner))
 
     def finish() -> None:
         if junctions and has_junctions(inner, {name: limits.grid for name, limits in installed(inner).items()}):
-            add_junctions(inner, fit_junctions(inner, inputs), check=inputs[0])
+            add_junctions(inner, workers.first(fit_junctions(inner, inputs)), check=inputs[0])
 
-    with restoring(inner, only_on_error=True):
+    with workers.failing_together(), restoring(inner, only_on_error=True), _advising():
+        inputs = [read_batch(inner, batch, move=False) for batch in each_batch(batches, "calibrate")]
+        is_folder = isinstance(checkpoint, str | os.PathLike)
+        store = SolvedWeights(checkpoint) if isinstance(checkpoint, str | os.PathLike) else checkpoint
+        if is_folder or workers.size > 1:
+            identity = _identity(inner, inputs, targets, places, [quick, keep_zeros, batch_norm, sorted(round_only)])
+            check_same(identity, workers)
+            if store is not None and is_folder and workers.rank == 0:
+                store.claim(identity)
+        solved = shared_checkpoint(store, workers, spills=bool(offloaded(inner)))
         install_ranges(inner, {}, places.layers)
         if places.grids:
-            ranges = fit_inputs(inner, inputs, places.grids, weighs=not quick and not offloaded(inner))
+            ranges = workers.first(fit_inputs(inner, inputs, places.grids, weighs=not quick and not offloaded(inner)))
             warn_of_missing(places.grids.keys() - ranges.keys())
             install_ranges(inner, ranges, places.layers)
             # An offloaded model has new parameters after each ordinary call.
@@ -151,11 +167,13 @@ def calibrate_places(
             keep_zeros=keep_zeros,
             batch_norm=batch_norm,
             round_only=round_only,
-            progress=progress,
-            refit_floats=refit_floats,
-            solved=None if checkpoint is None else checkpoint.solved(),
-            on_solved=None if checkpoint is None else checkpoint.add,
+            progress=progress and workers.rank == 0,
+            refit_floats=True,
+            install=install,
+            solved=solved,
+            on_solved=None if store is None or workers.rank else store.add,
             afterwards=finish if places.grids else None,
+            workers=workers,
         )
     weights.update(places.widen(weights))
     return weights
@@ -177,6 +195,7 @@ def calibrate_targets(
     on_solved: Callable[[str, QuantizedWeight], object] | None = None,
     method: Method | None = None,
     afterwards: Callable[[], object] | None = None,
+    workers: Workers | None = None,
 ) -> ModelWeights:
     """`calibrate` for weights that are already selected.
 
@@ -185,12 +204,13 @@ def calibrate_targets(
         targets: From `select`.
         batch_norm: As for `calibrate`, or None to keep the statistics.
         refit_floats: Whether biases and weight_norm's gains are adjusted. No other parameter but the targets changes.
-        install: If False the model stays as it is, so the weights are solved for its own biases and statistics.
+        install: If False the model stays as it is. What `refit_floats` changes is then only returned, in `floats`.
         solved: What `on_solved` was given in an earlier call with the same arguments. The result is the same as if
             that call had not been broken off.
         on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
         method: Other ingredients, in place of `quick`.
         afterwards: Called when the model has its new values. If it fails, the model gets its old ones back.
+        workers: The processes that share the work.
 
     Returns:
         As `calibrate` does.
@@ -200,7 +220,7 @@ def calibrate_targets(
     """
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
-    inventory, solved = Inventory(model, targets), solved or {}
+    inventory, solved, workers = Inventory(model, targets), solved or {}, workers or Workers()
     _check_solved(solved, inventory)
     if isinstance(round_only, str) or not inventory.named.keys() >= set(round_only):
         raise QadmmError(f"`round_only` must list weights that are quantized, such as {listed(inventory.named, 2)}.")
@@ -208,27 +228,27 @@ def calibrate_targets(
     results = Results(inventory, zeros)
     _fix_unsolved(results, round_only)
     caller = Caller(model, inventory.device(targets[0].parameter))
-    inputs = [read_batch(model, batch) for batch in each_batch(batches, "calibrate")]
+    inputs = [read_batch(model, batch, move=False) for batch in each_batch(batches, "calibrate")]
     names = {name: id(tensor) for name, tensor in named_tensors(model).items()}
-    method = method or (QUICK if quick else Method())
+    method = shared_method(method or (QUICK if quick else Method()), workers)
 
     def on_finished(name: str, weight: QuantizedWeight) -> None:
         if on_solved is not None and name not in solved and name not in results.rounded:
             on_solved(name, weight)
         bar.update()
 
-    request = Request(method, batch_norm if install else None, refit_floats and install, zeros, solved, on_finished)
+    request = Request(method, batch_norm if install or refit_floats else None, refit_floats, zeros, solved, on_finished)
     with (
         watchable(model),
         torch.autocast(caller.device.type, enabled=False),
         tqdm(total=len(targets) - len(results.weights), desc="Calibrating", unit="layer", disable=not progress) as bar,
     ):
         forwards = [Forward(caller, one, index) for index, one in enumerate(inputs)]
-        sweep = Sweep(model, forwards, results, request)
+        sweep = Sweep(model, forwards, results, request, workers)
         sweep.run()
         is_reestimated = request.batch_norm == "reestimate" and sweep.has_batch_norm
         if method.is_checked and not is_reestimated:  # new statistics are meant to change the output
-            results = _no_worse_than_rounding(forwards, results)
+            results = _no_worse_than_rounding(forwards, results, workers)
     if install:
         must_refresh = is_reestimated and sweep.reuses_batch_norm
 
@@ -237,6 +257,7 @@ def calibrate_targets(
                 refresh_batch_norm(model, inputs)
             if afterwards is not None:
                 afterwards()
+            workers.gather(None)  # all install, or none
 
         results.variant.install(finish)
     weights = {one.name: results.weights[one.name] for one in targets}
@@ -245,13 +266,30 @@ def calibrate_targets(
     return found
 
 
-def _identity(model: nn.Module, inputs: Sequence[Inputs], targets: Sequence[Target]) -> dict[str, Any]:
-    """What a checkpoint depends on besides the settings."""
-    leaves = tree_leaves([(one.args, one.kwargs) for one in inputs])
+@contextmanager
+def _advising() -> Iterator[None]:
+    """A lack of memory keeps its type, which callers catch."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            error.add_note(
+                "Calibration ran out of memory, and the model is as it was. Smaller batches need less of a GPU's "
+                "memory, fewer tokens less of the CPU's, and a model that accelerate has offloaded less of both."
+            )
+        raise
+
+
+def _identity(
+    model: nn.Module, inputs: Sequence[Inputs], targets: Sequence[Target], places: Places, settings: list[Any]
+) -> dict[str, Any]:
+    """All that the result depends on."""
     return {
         "float model": checksum(map(Inventory(model, targets).load, model.parameters())),
-        "batches": checksum(leaf for leaf in leaves if isinstance(leaf, Tensor)),
+        "batches": checksum(tensor for one in inputs for tensor in one.tensors()),
         "grid": [[target.name, target.scheme.to_json()] for target in targets],
+        "activations": places.describe(),
+        "settings": settings,
     }
 
 
@@ -272,8 +310,8 @@ def _check_solved(solved: Mapping[str, QuantizedWeight], inventory: Inventory) -
         raise QadmmError(f"{listed(odd)} was solved for another model or grid. Start the calibration anew.")
 
 
-def _no_worse_than_rounding(forwards: Sequence[Forward], results: Results) -> Results:
-    if (distances := worse_than_rounding(forwards, results)) is None:
+def _no_worse_than_rounding(forwards: Sequence[Forward], results: Results, workers: Workers) -> Results:
+    if (distances := workers.first(None if workers.rank else worse_than_rounding(forwards, results))) is None:
         return results
     warn_user(
         "Calibration did worse than plain rounding on its own batches, so the weights are rounded instead: the "

@@ -14,13 +14,12 @@ class Moments(NamedTuple):
     variance: Tensor
 
 
-def channel_moments(batches: Sequence[Tensor]) -> Moments | None:
-    """The mean and the unbiased variance along axis 1, over all batches together. None without two values."""
-    batches = [batch for batch in batches if batch.numel()]
-    sizes = [batch.numel() // batch.shape[1] for batch in batches]
+def pooled(batches: Sequence[tuple[int, Tensor, Tensor]]) -> Moments | None:
+    """The mean and the unbiased variance over all batches, from their `batch_moments`. None without two values."""
+    sizes = [size for size, _, _ in batches]
     if sum(sizes) < 2:
         return None
-    means, variances = (torch.stack(column) for column in zip(*map(_moments, batches), strict=True))
+    means, variances = (torch.stack([batch[index] for batch in batches]) for index in (1, 2))  # type: ignore[misc]
     counts = means.new_tensor(sizes)
     mean = counts @ means / sum(sizes)
     variance = counts @ (variances + (means - mean).square()) / (sum(sizes) - 1)
@@ -29,8 +28,11 @@ def channel_moments(batches: Sequence[Tensor]) -> Moments | None:
     return Moments(mean, variance)
 
 
-def _moments(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """From sums and norms, which are several times faster than var_mean and exist on every device."""
+def batch_moments(batch: Tensor) -> tuple[int, Tensor, Tensor]:
+    """The count, the mean and the variance of each channel on axis 1, on the CPU.
+
+    They come from sums and norms, which are several times faster than var_mean and exist on every device.
+    """
     values = batch.float().reshape(len(batch), batch.shape[1], -1)
     count = values.numel() // values.shape[1]
     mean = values.sum(2).sum(0) / count
@@ -38,7 +40,7 @@ def _moments(batch: Tensor) -> tuple[Tensor, Tensor]:
     variance = squares - mean.square()
     if len(inexact := (variance < 1e-2 * squares).nonzero()[:, 0]):  # a large mean has cancelled the digits
         variance[inexact] = values[:, inexact].var((0, 2), correction=0)
-    return mean, variance
+    return count, mean.cpu(), variance.cpu()
 
 
 def corrected(stored: Moments, quantized: Moments, exact: Moments, epsilon: float) -> Moments:

@@ -9,6 +9,7 @@ from torch import Tensor
 from qadmm.calibration.capture.origins import Origin
 from qadmm.calibration.capture.uses import Part
 from qadmm.calibration.layer import Solution
+from qadmm.distributed import Workers
 from qadmm.grids import Scales
 from qadmm.model import Target
 from qadmm.model.offloading import Spill, on_disk
@@ -94,6 +95,12 @@ class Results:
     def set_float(self, tensor: Tensor, values: Tensor) -> None:
         self.floats[id(tensor)] = values = values.to(tensor.dtype)
         self.variant.replace(tensor, lambda: values)
+
+    def share_floats(self, workers: Workers) -> None:
+        """Take the first process's values, from which this one's may differ in the last digit."""
+        firsts = workers.first(None if workers.rank else [values.cpu() for values in self.floats.values()])
+        for key, values in zip(list(self.floats), firsts, strict=True):
+            self.set_float(self.inventory.tensors[key], values)
 
     def add_to_float(self, origin: Origin, shift: Tensor) -> None:
         values = self.floats.get(id(origin.tensor), self.inventory.load(origin.tensor)).clone()

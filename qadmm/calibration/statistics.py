@@ -1,8 +1,7 @@
 """Accumulates a layer's Hessian H = XᵀX, and what earlier layers' errors ask it to correct."""
 
 import math
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
@@ -249,31 +248,3 @@ def by_token(values: Tensor, tokens: Tensor, wanted: Tensor, others: Tensor) -> 
     tokens, order = tokens.sort()
     places = torch.searchsorted(tokens, wanted).clamp_max_(len(tokens) - 1)
     return values[order[places]].where((tokens[places] == wanted).unsqueeze(1), others)
-
-
-class Gatherer:
-    """Gathers statistics, but only once for consecutive layers that read the same tensors, as query and key do."""
-
-    def __init__(self) -> None:
-        self._sources: list[tuple[weakref.ref[Tensor], int]] = []
-        self._statistics: Statistics | None = None
-
-    def __call__(self, samples: Sequence[Sample], weight: Callable[[], Tensor], outputs: int) -> Statistics:
-        uses = [use for sample in samples for use in sample[:2] if use is not None]
-        tensors, has_residual = [use.inputs for use in uses], any(use.residual is not None for use in uses)
-        is_shareable = not has_residual and not any(use.window or use.inputs.is_inference() for use in uses)
-        unchanged = len(tensors) == len(self._sources) and all(
-            source() is tensor and version == tensor._version
-            for tensor, (source, version) in zip(tensors, self._sources, strict=True)
-        )
-        if is_shareable and unchanged and self._statistics is not None:
-            return self._statistics
-        self._sources, self._statistics = [], None  # make room first
-        groups = uses[0].window.groups if uses[0].window else 1
-        if has_residual or 2 * outputs < groups * uses[0].width:
-            return gather(samples, weight)
-        statistics = gather(samples)
-        if is_shareable:
-            self._sources = [(weakref.ref(tensor), tensor._version) for tensor in tensors]
-            self._statistics = statistics
-        return statistics

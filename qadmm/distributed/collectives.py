@@ -78,7 +78,15 @@ def agree(settings: Mapping[str, Any], group: Any = None, device: torch.device |
 
 def gather_json(value: Any, group: Any, device: torch.device | None) -> list[Any]:
     """Every process's value, in the order of their ranks. What is not JSON stands as its repr."""
-    return list(map(json.loads, _gather(json.dumps(value, default=repr), group, device)))
+    return list(map(json.loads, gather_objects(json.dumps(value, default=repr), group, device)))
+
+
+def gather_objects(value: Any, group: Any, device: torch.device | None) -> list[Any]:
+    """Every process's value, in the order of their ranks."""
+    values = [None] * dist.get_world_size(group)
+    with _current(device):
+        dist.all_gather_object(values, value, group)
+    return values
 
 
 def _staged(tensor: Tensor, group: Any) -> Tensor:
@@ -108,16 +116,9 @@ def _current(device: torch.device | None) -> AbstractContextManager[Any]:
     return torch.cuda.device(device) if device is not None and device.type == "cuda" else nullcontext()
 
 
-def _gather(text: str, group: Any, device: torch.device | None) -> list[str]:
-    texts = [""] * dist.get_world_size(group)
-    with _current(device):
-        dist.all_gather_object(texts, text, group)
-    return texts
-
-
 def _first_fault(fault: str, groups: Groups, device: torch.device | None) -> str:
     for group in groups:
-        fault = next(filter(None, _gather(fault, group, device)), "")
+        fault = next(filter(None, gather_objects(fault, group, device)), "")
     return fault
 
 

@@ -60,6 +60,12 @@ class Inputs:
         """The same arguments in new tensors, for a model that may write to its input."""
         return self._map(lambda x: tree_map_only(Tensor, torch.clone, x))
 
+    def tensors(self) -> list[Tensor]:
+        """The tensors among the arguments, at any depth."""
+        leaves = tree_leaves((self.args, self.kwargs))
+        leaves += [x for leaf in leaves if isinstance(leaf, UserDict) for x in Inputs(dict(leaf)).tensors()]
+        return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+
     def _map(self, function: Callable[[Any], Any]) -> "Inputs":
         def visit(leaf: Any) -> Any:
             if isinstance(leaf, UserDict):  # a tokenizer's result, which torch does not look into
@@ -124,8 +130,7 @@ def warn_of_dropped_inputs(model: nn.Module, batch: Any) -> None:
 
 def explain(model: nn.Module, inputs: Inputs, index: int | None, error: Exception) -> QadmmError:
     """The error for a batch on which the model raised `error`."""
-    leaves = tree_leaves((inputs.args, inputs.kwargs))
-    shapes = listed(str(tuple(leaf.shape)) for leaf in leaves if isinstance(leaf, Tensor))
+    shapes = listed(str(tuple(tensor.shape)) for tensor in inputs.tensors())
     batch = ("a batch" if index is None else f"batch {index}") + (f", of shape {shapes}" if shapes else "")
     cause = f"{type(error).__name__}: {error}".rstrip(". ")
     return QadmmError(f"The model fails on {batch}: {cause}.\n{_mismatch(_parameters(model), inputs)} {FORMS}")

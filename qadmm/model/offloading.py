@@ -119,6 +119,7 @@ def on_disk(weight: QuantizedWeight, spill: Spill) -> QuantizedWeight:
     """The same weight on the CPU, with tensors that take memory only while they are used."""
     if isinstance(weight, _WeightOnDisk):
         return weight
+    fields: dict[str, Any]
     fields = {key: spill.put(one.cpu()) if isinstance(one, Tensor) else one for key, one in vars(weight).items()}
     return _WeightOnDisk(**fields)
 

@@ -33,10 +33,10 @@ def input_device(model: nn.Module) -> torch.device:
     return next((one.device for one in model.parameters() if not one.is_meta), torch.device("cpu"))
 
 
-def read_batch(model: nn.Module, batch: Any) -> Inputs:
-    """The model's arguments, on its device. Warns if a tuple's later items look like inputs."""
+def read_batch(model: nn.Module, batch: Any, *, move: bool = True) -> Inputs:
+    """The model's arguments, moved to its device. Warns if a tuple's later items look like inputs."""
     warn_of_dropped_inputs(model, batch)
-    return as_inputs(batch).to(input_device(model))
+    return as_inputs(batch).to(input_device(model)) if move else as_inputs(batch)
 
 
 def run_batch(model: nn.Module, batch: Any, index: int | None = None, mode: TorchFunctionMode | None = None) -> Any:

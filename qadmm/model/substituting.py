@@ -50,6 +50,7 @@ class Variant:
         self.replacements: dict[int, Callable[[], Tensor]] = {}
         """What gives a tensor's values, by its id. They are computed when needed, so that only codes take memory."""
         self._recent: dict[int, Tensor] = {}
+        self._capacity = _RECENT
 
     def replace(self, tensor: Tensor, values: Callable[[], Tensor]) -> None:
         self.replacements[id(tensor)] = values
@@ -65,13 +66,23 @@ class Variant:
             values = self.replacements[key]() if key in self.replacements else self.inventory.load(tensor)
             values = torch.empty_like(tensor, device=self.inventory.device(tensor)).copy_(values.detach())
         self._recent[key] = values
-        if len(self._recent) > _RECENT:
+        while len(self._recent) > self._capacity:
             del self._recent[next(iter(self._recent))]
         return values
 
     def recent(self, tensor: Tensor) -> Tensor | None:
         """The kept values of a tensor, which may be updated in place."""
         return self._recent.get(id(tensor))
+
+    @contextmanager
+    def holding(self, blocks: Iterable[nn.Module]) -> Iterator[None]:
+        """Keep the values of a whole block for a while, since one batch after another runs through it."""
+        loaded = self.inventory.targets.keys() | self.inventory.offloaded.keys()
+        counts = (sum(id(tensor) in loaded for tensor in (*one.parameters(), *one.buffers())) for one in blocks)
+        with ExitStack() as stack:
+            set_until_exit(stack, self, "_capacity", max(_RECENT, 2 + max(counts, default=0)))
+            stack.callback(self._recent.clear)
+            yield
 
     def saving_to(self, spill: Spill) -> torch.autograd.graph.saved_tensors_hooks:
         """Keep what a backward pass needs on disk. The model's own tensors are not written, but loaded again."""

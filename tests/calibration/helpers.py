@@ -2,6 +2,7 @@
 
 import copy
 
+import pytest
 import torch
 from torch import nn
 
@@ -75,3 +76,9 @@ def problems(model, batches, grid="int4", group_size=None, **ingredients):
 
 def same_codes(first, second):
     return list(first) == list(second) and all(torch.equal(first[name].codes, second[name].codes) for name in first)
+
+
+def tiny(family, kind="AutoModelForCausalLM", **options):
+    transformers = pytest.importorskip("transformers")
+    sizes = {"vocab_size": 32, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    return getattr(transformers, kind).from_config(transformers.AutoConfig.for_model(family, **sizes | options))

@@ -17,15 +17,19 @@ from qadmm.model.running import Caller, observable
 
 
 class Forward:
-    """One batch, with its padding cleared. `index` names it in errors."""
+    """One batch, with its padding cleared."""
 
     def __init__(self, caller: Caller, inputs: Inputs, index: int) -> None:
-        self.caller, self.index = caller, index
+        self.caller, self.given_index = caller, index
+        self.index = index
+        """Its place among the batches that are used, once some are joined or left out. Errors name the given one."""
         self.inputs = Padding(caller.model, inputs).cleared()
         self.padding = Padding(caller.model, self.inputs)
+        self.size = max((tensor.numel() for tensor in inputs.tensors()), default=1) or 1
+        """A number to which the activations are about proportional."""
 
     def __call__(self, watcher: Any, autocast: torch.dtype | None = None) -> Any:
-        return self.caller(self.inputs, self.index, watcher, autocast)
+        return self.caller(self.inputs, self.given_index, watcher, autocast)
 
     def backward(self, watcher: Any, probe: Probe, autocast: torch.dtype | None = None) -> None:
         """A forward and a backward pass. For an offloaded model, the activations wait on disk in between."""

@@ -20,14 +20,14 @@ MOST_BATCHES = 15
 _TOKENS = "input_ids", "inputs_embeds"
 
 
-def merged(forwards: Sequence[Forward], variant: Variant) -> list[Forward]:
-    """At most MOST_BATCHES batches with the same samples, as far as the model gives the same outputs for them."""
-    if len(forwards) <= MOST_BATCHES:
+def merged(forwards: Sequence[Forward], variant: Variant, most: int) -> list[Forward]:
+    """At most `most` batches with the same samples, as far as the model gives the same outputs for them."""
+    if len(forwards) <= most:
         return list(forwards)
     kinds = defaultdict(list)
     for forward in forwards:
         kinds[_kind(forward)].append(forward)
-    spare, result = max(MOST_BATCHES - len(kinds), 0), []
+    spare, result = max(most - len(kinds), 0), []
     for alike in kinds.values():
         alike.sort(key=lambda forward: _length(_named(forward)) or 0)
         count = 1 + spare * len(alike) // len(forwards)
@@ -83,7 +83,7 @@ def _joined(forwards: Sequence[Forward]) -> Forward:
         torch.cat(column) if isinstance(column[0], Tensor) and column[0].dim() else column[0] for column in columns
     ]
     args, kwargs = tree_unflatten(leaves, structure)
-    return Forward(forwards[0].caller, Inputs(*args, **kwargs), forwards[0].index)
+    return Forward(forwards[0].caller, Inputs(*args, **kwargs), forwards[0].given_index)
 
 
 def _padded(sequences: Tensor, length: int) -> Tensor:
@@ -107,8 +107,14 @@ def _can_join(pair: Sequence[Forward], variant: Variant) -> bool:
         if len(both) != len(first) + len(second) or not first.dim() == second.dim() == both.dim():
             return False
         for alone, rows in zip((first, second), both.split([len(first), len(second)]), strict=True):
-            rows, is_exact = rows[tuple(map(slice, alone.shape))].float(), alone.element_size() > 2
-            bound = (1e-3 if is_exact else 5e-2) * alone.float().norm()
-            if rows.shape != alone.shape or not (rows - alone.float()).norm() <= bound:
+            if not is_near(rows[tuple(map(slice, alone.shape))], alone):
                 return False
     return True
+
+
+def is_near(found: Tensor, expected: Tensor) -> bool:
+    """Whether two outputs differ by no more than another order of summation explains."""
+    if found.shape != expected.shape:
+        return False
+    values, wanted = (tensor.float().nan_to_num(nan=torch.nan, neginf=0) for tensor in (found, expected))
+    return bool((values - wanted).norm() <= (1e-3 if expected.element_size() > 2 else 5e-2) * wanted.norm())

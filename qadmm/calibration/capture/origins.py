@@ -28,6 +28,9 @@ class Notes(Generic[Note]):
         entry = self._notes.get(id(tensor))
         return None if entry is None else entry[1]
 
+    def tensors(self) -> list[Tensor]:
+        return [tensor for reference, _ in list(self._notes.values()) if (tensor := reference()) is not None]
+
     def __bool__(self) -> bool:
         return bool(self._notes)
 

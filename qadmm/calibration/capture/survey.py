@@ -50,6 +50,8 @@ class Survey(Tracker):
         """How often each runs, in the order of their first runs."""
         self.samples: dict[Part, float] = defaultdict(float)
         """The rows that each matmul is given, for each of its inputs."""
+        self.input_bytes: list[int] = []
+        """Of each call of a matmul."""
         self.lookups: set[str] = set()
         self.reads: set[int] = set()
         """The ids of the model's tensors that are used other than in a matmul or a lookup."""
@@ -68,6 +70,7 @@ class Survey(Tracker):
     def before_matmul(self, use: Use) -> None:
         self.count_use(use.part, use.inputs, use.count)
         self.steps[use.part] += 1
+        self.input_bytes.append(use.inputs.numel() * use.inputs.element_size())
         self.samples[use.part] += use.count * self._unpadded / use.width
         self._biases[use.part].append(self.origin(use.bias))
 
@@ -234,7 +237,7 @@ def mask_rules(forwards: Sequence[Forward], variant: Variant) -> MaskRules:
         forward(plain := _Fingerprints(variant, forward))
         for inputs in forward.padding.disturbances(name):
             with suppress(QadmmError):
-                forward.caller(inputs, forward.index, disturbed := _Fingerprints(variant, forward))
+                forward.caller(inputs, forward.given_index, disturbed := _Fingerprints(variant, forward))
                 break
         padding = ~forward.padding.masks[name].kept.cpu()
         for key, rows in plain.rows.items():

@@ -49,6 +49,14 @@ class Picked(NamedTuple):
     among: int
 
 
+class Progress(NamedTuple):
+    """What a stretch of a pass has changed in its tracker."""
+
+    uses: Counter[Part | str]
+    anchor: Part | None
+    way: int
+
+
 class Tracker(Watcher):
     """A watcher that can tell which rows of a matmul are padding, and which tokens a router has picked."""
 
@@ -62,6 +70,18 @@ class Tracker(Watcher):
 
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
         """A torch function has returned a tensor."""
+
+    def since(self, uses: Counter[Part | str]) -> Progress:
+        return Progress(self.uses - uses, self._anchor, self._way)
+
+    def skip(self, progress: Progress) -> None:
+        """Go on as if that stretch had run."""
+        self.uses.update(progress.uses)
+        self._anchor, self._way = progress.anchor, progress.way
+
+    def rewind(self) -> None:
+        self.uses.clear()
+        self._anchor, self._way = None, 0
 
     def describe(self, use: Use) -> None:
         use.batch, use.call = self.forward.index, self.uses[use.part]

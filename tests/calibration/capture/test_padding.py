@@ -8,7 +8,7 @@ from torch import nn
 
 from qadmm import Inputs
 from qadmm.calibration import calibrate
-from tests.calibration.helpers import Custom, problems, same_codes
+from tests.calibration.helpers import Custom, problems, same_codes, tiny
 
 KEPT = torch.arange(6) < torch.tensor([[6], [2], [3], [1], [5], [4]])  # square, so that no shape tells its axes apart
 ARRANGEMENTS = {
@@ -28,12 +28,6 @@ def test_padding_is_left_out(arrangement, mask):
     )
     [problem] = problems(model, [{"x": x.where(KEPT[..., None], torch.nan)} | mask])
     torch.testing.assert_close(problem.columns.gram[0], (x[KEPT] + 1).T @ (x[KEPT] + 1), rtol=1e-4, atol=1e-4)
-
-
-def tiny(family, kind="AutoModelForCausalLM", **options):
-    transformers = pytest.importorskip("transformers")
-    sizes = {"vocab_size": 32, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
-    return getattr(transformers, kind).from_config(transformers.AutoConfig.for_model(family, **sizes, **options))
 
 
 LLAMA = {"intermediate_size": 24, "num_key_value_heads": 2, "tie_word_embeddings": True}
