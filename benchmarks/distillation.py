@@ -1,6 +1,6 @@
 """Distils pretrained models, and scores the calibrated start and the end on test data.
 
-python -m benchmarks.distillation TASK [--grid G] [--steps N] [--methods distill parq ste]
+python -m benchmarks.distillation TASK [--grid G] [--steps N] [--methods distill scales parq ste]
 
 All methods begin at one calibration, which is kept under runs/distillation until its code changes.
 """
@@ -10,20 +10,19 @@ import time
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import torch
 
 import qadmm
-from benchmarks.calibration import records
+from benchmarks import records
 from benchmarks.calibration.tasks import TASKS, shuffled
 from benchmarks.common import RUNS, cifar, normalize, print_table
 from benchmarks.distillation_peers import training_with
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.files import atomic_write
-from qadmm.training.distill import checkpoint, start, trainer
 
 RESULTS = Path(__file__).parent / "results" / "distillation.jsonl"
+PEERS = "parq", "ste"
 _IDENTITY = "task", "grid", "method", "steps"
 
 
@@ -33,10 +32,10 @@ def resnet20(task):
     return task.batches(0), map(normalize, images[1024:-1000].split(8)), [normalize(images[-256:])]
 
 
-def lite0(task):
-    """2 images a step, from the even images but for 32 that are held out. Calibration takes 128 of them."""
+def imagenet(task):
+    """2 images a step, from the even images but for 32 that are held out. Calibration takes them too."""
     images = task.inputs(task._images(2 * shuffled(500, 0))).contiguous(memory_format=torch.channels_last)
-    return images[:128].split(16), list(images[:468].flip(0).split(2)), images[468:].split(16)
+    return images[:468].split(16), list(images[:468].flip(0).split(2)), images[468:].split(16)
 
 
 def smollm2(task):
@@ -46,9 +45,9 @@ def smollm2(task):
     return task.batches(0), training.split(1), task.tokens("validation").split(1)
 
 
-DATA = {"resnet20": resnet20, "lite0": lite0, "smollm2": smollm2}
+DATA = {"resnet20": resnet20, "lite0": imagenet, "resnet18": imagenet, "smollm2": smollm2}
 """Each task's batches: to calibrate on, to train on, and held out."""
-STEPS = {"resnet20": 240, "lite0": 1500, "smollm2": 120}
+STEPS = {"resnet20": 240, "lite0": 1500, "resnet18": 1500, "smollm2": 120}
 
 
 @cache
@@ -56,59 +55,49 @@ def load(name: str):
     return TASKS[name]()
 
 
-class KeptCalibration:
-    """Stands in for the first stage of `distill`, and runs it only if no earlier run has."""
-
-    def __init__(self, task, path: Path):
-        self._task, self._path, self._calibrate = task, path, start.calibrated
-        self.record, self.seconds = {}, 0.0
-        """The calibration's own record, and the time that this run has spent here."""
-
-    def __call__(self, student, *arguments):
-        began = time.process_time()
-        if not self._path.exists():
-            weights = checkpoint.store_weights(self._calibrate(student, *arguments))
-            record = {"seconds": time.process_time() - began, "commit": records.circumstances()["commit"]}
-            with torch.autocast("cpu", enabled=False):
-                record["score"] = self._task.score(student.model)
-            floats = [tensor.detach() for tensor in student.floats]
-            with atomic_write(self._path) as partial:
-                torch.save({"weights": weights, "floats": floats, "record": record}, partial)
-        saved = torch.load(self._path, weights_only=True)
-        trainer.assign_all(student.floats, saved["floats"])
-        self.record, self.seconds = saved["record"], time.process_time() - began
-        return checkpoint.restore_weights(saved["weights"], student)
+def float_model(name: str) -> torch.nn.Module:
+    return load(name).model().to(memory_format=torch.channels_last)
 
 
-def run(name: str, grid: str, method: str, steps: int, factor: float) -> tuple[torch.nn.Module, dict]:
+def calibration(name: str, grid: str, batches) -> dict:
+    """The start of all methods, and its own record."""
+    path = RUNS / "distillation" / f"{name}-{grid}-{records.fingerprint('calibrate')}.pt"
+    if not path.exists():
+        task, model, began = load(name), float_model(name), time.process_time()
+        grids = dict.fromkeys(task.quantized, grid)
+        weights = qadmm.calibrate(model, batches, grids, group_size=task.group_size, keep_zeros=False)
+        record = {"seconds": time.process_time() - began, "score": task.score(model)}
+        with atomic_write(path) as partial:
+            torch.save({"weights": weights, "record": record}, partial)
+    return torch.load(path, weights_only=False)
+
+
+def run(name: str, grid: str, method: str, steps: int, rate: float | None) -> tuple[torch.nn.Module, dict]:
     torch.manual_seed(0)
-    task = load(name)
-    model, (first, batches, held_out) = task.model().to(memory_format=torch.channels_last), DATA[name](task)
-    options = {"grid": dict.fromkeys(task.quantized, grid), "group_size": task.group_size, "keep_zeros": False}
-    calibration = KeptCalibration(task, RUNS / "distillation" / f"{name}-{grid}-{records.fingerprint('calibrate')}.pt")
+    model, (first, batches, held_out) = float_model(name), DATA[name](load(name))
+    start = calibration(name, grid, first)
+    options = {"train": "scales" if method == "scales" else "all", "learning_rate": rate, "keep_zeros": False}
     is_mixed = name == "smollm2" and has_fast_bfloat16(torch.device("cpu"))  # depthwise kernels are slower with it
     began = time.process_time()
     with (
-        mock.patch.object(start, "calibrated", calibration),
-        nullcontext() if method == "distill" else training_with(method, grid, factor),
+        training_with(method) if method in PEERS else nullcontext(),
         torch.autocast("cpu", torch.bfloat16, enabled=is_mixed),
     ):
-        print(weights := qadmm.distill(model, batches, steps=steps, calibration=first, held_out=held_out, **options))
+        weights = qadmm.distill(model, batches, steps=steps, start=start["weights"], held_out=held_out, **options)
     return model, {
-        "seconds": time.process_time() - began - calibration.seconds,
+        "seconds": time.process_time() - began,
         "held_out": [weights.start_distance, weights.end_distance],
-        "losses": [round(float(part.mean()), 4) for part in torch.tensor(weights.losses).chunk(20)],
-        "calibration": calibration.record,
+        "rate": weights.learning_rate,
+        "calibration": start["record"],
     }
 
 
-def measure(name: str, grid: str, method: str, steps: int, factors: list[float]) -> dict:
+def measure(name: str, grid: str, method: str, steps: int, rates: list[float]) -> dict:
     """`distill` runs once, with its defaults. Of a peer's runs, the one with the best held-out end is scored."""
-    runs = {factor: run(name, grid, method, steps, factor) for factor in ([1.0] if method == "distill" else factors)}
-    ends = {factor: record["held_out"][1] for factor, (_, record) in runs.items()}
-    model, record = runs[min(ends, key=ends.get)]
+    tried = [rate / steps**0.5 for rate in rates] if method in PEERS else [None]
+    model, record = min((run(name, grid, method, steps, rate) for rate in tried), key=lambda one: one[1]["held_out"][1])
     identity = dict(zip(_IDENTITY, (name, grid, method, steps), strict=True))
-    return identity | {"score": load(name).score(model), "ends_by_factor": ends} | record | records.circumstances()
+    return identity | {"score": load(name).score(model)} | record | records.circumstances()
 
 
 def main() -> None:
@@ -116,13 +105,13 @@ def main() -> None:
     parser.add_argument("task", choices=DATA)
     parser.add_argument("--grid", default="int2")
     parser.add_argument("--steps", type=int)
-    parser.add_argument("--methods", nargs="+", choices=["distill", "parq", "ste"], default=["distill"])
-    parser.add_argument("--factors", nargs="+", type=float, default=[1.0, 0.3, 0.1], help="on a peer's rate")
+    parser.add_argument("--methods", nargs="+", choices=["distill", "scales", *PEERS], default=["distill"])
+    parser.add_argument("--rates", nargs="+", type=float, default=[0.1, 0.3, 0.9], help="a peer's, times √steps")
     parser.add_argument("--results", type=Path, default=RESULTS)
     given = parser.parse_args()
     rows = []
     for method in given.methods:
-        record = measure(given.task, given.grid, method, given.steps or STEPS[given.task], given.factors)
+        record = measure(given.task, given.grid, method, given.steps or STEPS[given.task], given.rates)
         records.store(given.results, record, _IDENTITY)
         rows.append((method, record))
     rows.insert(0, ("calibration", record["calibration"]))

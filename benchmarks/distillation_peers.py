@@ -1,8 +1,8 @@
 """Runs `distill` with torchao's PARQ or STE in place of ADMMQuantizer.
 
 The start, the grid, the teacher, the losses, the varied images, Adam's units and the centring of the outputs are the
-same. A peer's scales are refitted to its latent weights by least squares, as torchao's are. The grid must be
-symmetric, and the groups must divide the rows.
+same. A peer's scales are refitted to its latent weights by least squares, as torchao's are. The groups must
+divide the rows.
 """
 
 from dataclasses import replace
@@ -14,7 +14,9 @@ import torch
 from benchmarks.methods import torchao_optimizer
 from qadmm import QuantizedWeight
 from qadmm.model import model_weights
-from qadmm.training.distill import distillation, trainer
+from qadmm.training.distill import loop
+from qadmm.training.distill.full import FullLearner
+from qadmm.training.distill.optimizer import RelativeAdam
 
 _LEANS = {"ste": 0.25, "parq": 0.0}
 """How many spacings a latent weight leans toward the float one. PARQ begins soft, so any lean would undo the start."""
@@ -35,41 +37,70 @@ class CalibratedLevels:
 
     def quantize(self, groups, bits, dim=None):
         weight = self.weights[groups.data_ptr()]
-        levels = self._grid.project(groups / weight.scales.view(-1, 1).clamp_min(1e-30))
+        levels = self._grid.project(groups * weight.placement.inverse().view(-1, 1))
         scales = _along(groups, levels)
         self.weights[groups.data_ptr()] = replace(weight, scales=scales.view_as(weight.scales))
-        return levels * scales, self._levels * scales
+        return levels * scales, (self._levels * scales).sort(1).values
 
 
-class PeerTrainer(trainer.Trainer):
-    def __init__(self, kind, grid, factor, student, start, schedule, compared, centring):
-        self._student, self._blocks, self._centring = student, compared, centring
-        self._schedule, self._adam = schedule, trainer._adam(student, start, schedule)
-        self.losses, self._loss_scale, self._latents = [], 1.0, {}
-        for target in student.targets:
-            self._adam._units[target.parameter] *= factor
-            self._latents[target.parameter] = _latent(target.parameter, start[target.name], _LEANS[kind])
-            target.parameter.data = start[target.name].dequantize().contiguous()
-        self._levels = CalibratedLevels({target.parameter: start[target.name] for target in student.targets})
-        self._quantizer = torchao_optimizer(self._adam, grid, kind, int(0.8 * schedule.settings.steps))
-        self._quantizer.quantizer = self._levels
-        (self._adam.param_groups[0]["quant_block_size"],) = {one.layout.group_size for one in start.values()}
+class PeerOptimizer:
+    """torchao's optimizer for the weights and Adam for the float parameters, as the one group that the loop expects.
 
-    def step(self, loss):
-        """The first gradient is taken at the calibrated weights. torchao takes the latent ones from the parameters."""
-        while self._latents:
-            parameter, latent = self._latents.popitem()
-            parameter.data.copy_(latent)
-        super().step(loss)
+    torchao takes axis 0 for the channels, so it trains a copy of each weight as a [channels, inputs] matrix.
+    """
+
+    def __init__(self, kind, steps, units, starts):
+        """The parameters must hold their float values."""
+        self.param_groups, self._starts = [{"params": list(units)}], starts
+        self._matrices = {one: _latent(one, start, _LEANS[kind]).requires_grad_() for one, start in starts.items()}
+        own_units = {
+            matrix: starts[one].layout.to_matrix(units[one].expand_as(one))[:, :1]
+            for one, matrix in self._matrices.items()
+        }
+        self._base = RelativeAdam(own_units)
+        self._floats = RelativeAdam({one: unit for one, unit in units.items() if one not in starts})
+        self._quantizer = torchao_optimizer(self._base, "int2", kind, int(0.8 * steps))
+        self._quantizer.quantizer = CalibratedLevels({self._matrices[one]: start for one, start in starts.items()})
+        (self._base.param_groups[0]["quant_block_size"],) = {one.layout.group_size for one in starts.values()}
+
+    def step(self):
+        self._base.param_groups[0]["lr"] = self._floats.param_groups[0]["lr"] = self.param_groups[0]["lr"]
+        for parameter, matrix in self._matrices.items():
+            matrix.grad = self._starts[parameter].layout.to_matrix(parameter.grad).contiguous()
+        self._quantizer.step()
+        self._floats.step()
+        for parameter, matrix in self._matrices.items():
+            parameter.copy_(self._starts[parameter].layout.from_matrix(matrix))
+
+    def zero_grad(self):
+        for parameter in self.param_groups[0]["params"]:
+            parameter.grad = None
+
+    def weight(self, parameter) -> QuantizedWeight:
+        latest = self._quantizer.quantizer.weights[self._matrices[parameter].data_ptr()]
+        weight = QuantizedWeight.nearest(parameter, latest.grid, latest.layout, latest.placement)
+        torch.testing.assert_close(weight.dequantize(), parameter.detach())
+        return weight
+
+
+class PeerLearner(FullLearner):
+    def __init__(self, kind, *arguments):
+        super().__init__(*arguments)
+        self._kind = kind
+
+    def begin(self, rate, steps):
+        """The first gradient is taken at the calibrated weights."""
+        starts = {target.parameter: self._start[target.name] for target in self._student.trained_targets}
+        self._float_model.restore(starts)
+        self.optimizer = PeerOptimizer(self._kind, steps, self._units, starts)
+        self.reset()
+        self.centring.start()
 
     def finish(self):
-        weights = {}
-        for target in self._student.targets:
-            scales = self._levels.weights[target.parameter.data_ptr()].placement
-            weights[target.name] = QuantizedWeight.nearest(target.parameter, target.grid, target.layout, scales)
-            torch.testing.assert_close(weights[target.name].dequantize(), target.parameter.detach())
-        self._centring.finish()
-        return model_weights(self._student.model, weights, trained=weights)
+        trained = {target.name: self.optimizer.weight(target.parameter) for target in self._student.trained_targets}
+        self.centring.finish()
+        del self.optimizer
+        self._weights = model_weights(self._student.model, self._start | trained, trained=trained)
 
 
 def _along(groups, levels):
@@ -78,12 +109,13 @@ def _along(groups, levels):
 
 def _latent(parameter, weight, spacings):
     """The lean has no part along the calibrated weights, so the first refit gives the calibrated scales."""
-    calibrated, floats = (one.reshape(-1, weight.layout.group) for one in (weight.dequantize(), parameter.detach()))
-    reach = weight.scales.view(-1, 1) * weight.grid.spacing * spacings
+    matrices = map(weight.layout.to_matrix, (weight.dequantize(), parameter.detach()))
+    calibrated, floats = (one.reshape(-1, weight.layout.group) for one in matrices)
+    reach = weight.scales.view(-1, 1).abs() * weight.grid.spacing * spacings
     lean = (floats - calibrated).clamp(-reach, reach)
-    return (calibrated + lean - calibrated * _along(lean, calibrated)).view(parameter.shape)
+    return (calibrated + lean - calibrated * _along(lean, calibrated)).view(len(weight.scales), -1).contiguous()
 
 
-def training_with(kind: str, grid: str, factor: float):
-    """A context in which `distill` trains by "parq" or "ste", with `factor` times its rate for the weights."""
-    return mock.patch.object(distillation, "Trainer", partial(PeerTrainer, kind, grid, factor))
+def training_with(kind: str):
+    """A context in which `distill` trains by "parq" or "ste"."""
+    return mock.patch.object(loop, "FullLearner", partial(PeerLearner, kind))

@@ -51,6 +51,25 @@ class ProximalConstants:
     max_gain: float = 10.0
     longest_sgd_step: float = 0.05
     """After a calibrated start, the share of its norm by which one gradient may move a parameter under SGD."""
+    curvature_weighted: bool = False
+    """Whether each weight's ρ is multiplied by the root of Adam's second moment, over that of a typical weight."""
+    scale_learning_rate: float = 0.0
+    """If not 0, Adam trains the scales' logarithms, at this peak rate for 2 bits and at half for each bit more."""
+
+    @classmethod
+    def for_fine_tuning(cls, scale_learning_rate: float) -> "ProximalConstants":
+        """The constants of `distill`, for a calibrated start and Adam. Try 0.075 / √total_steps as the rate."""
+        return cls(
+            round_length=4,
+            penalty=Geometric(0.45, 12.0),
+            penalty_delay=1.0,
+            dual_ratio=0.0,
+            margin=0.5,
+            scale_rate=0.0,
+            max_gain=1.0,
+            curvature_weighted=True,
+            scale_learning_rate=scale_learning_rate,
+        )
 
     def default_penalty(self, progress: float) -> float:
         return self.penalty(progress**self.penalty_delay)
@@ -94,6 +113,8 @@ class Options:
             raise QadmmError(f"update_probability must be at most 1, not {self.update_probability!r}.")
         if self.max_gain is not None and not (_is_positive(self.max_gain) and self.max_gain >= 1):
             raise QadmmError(f"max_gain must be finite and at least 1, not {self.max_gain!r}.")
+        if (rate := self.constants.scale_learning_rate) != 0 and not _is_positive(rate):
+            raise QadmmError(f"scale_learning_rate must be finite and not negative, not {rate!r}.")
         if self.method == "admm-s" and self.soft_weight is None:
             raise QadmmError(
                 "ADMM-S needs soft_weight, its β. y is at most β/ρ from x + λ/ρ, over all weights together."

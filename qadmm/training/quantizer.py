@@ -16,7 +16,7 @@ from qadmm.training import base_optimizer
 from qadmm.training.checkpoint.checkpointer import Checkpointer
 from qadmm.training.checkpoint.template import is_probing_step
 from qadmm.training.diagnostics import Diagnostics, diagnose
-from qadmm.training.methods import MethodFactory, make_method
+from qadmm.training.methods import make_method
 from qadmm.training.options import Options, Penalty, ProximalConstants
 from qadmm.training.run import TrainingRun
 from qadmm.training.start import adopt
@@ -48,6 +48,7 @@ class ADMMQuantizer(Optimizer):
         start: Finished weights to begin at, as `calibrate` returns them, with None as `grid`. The model may hold them
             already, or still its float weights.
         method: "proximal", or from Huang et al. "admm-q", "admm-r", "admm-s", "pgd", "gd-proj" or "binary-connect".
+            A `ProximalConstants` is "proximal" with other constants.
         penalty: ρ. A number, a function of the run's progress from 0 to 1, or the name of a rule that adapts it for
             each layer: "he", "wohlberg" or "spectral".
         dual_step: The length of the dual step, as a multiple of ρ. The textbook has 1, and 0 turns the dual off.
@@ -101,7 +102,7 @@ class ADMMQuantizer(Optimizer):
         activations: ActivationSpec = None,
         calibration: Iterable[Any] | None = None,
         start: Mapping[str, QuantizedWeight] | None = None,
-        method: str | ProximalConstants | MethodFactory = "proximal",
+        method: str | ProximalConstants = "proximal",
         penalty: Penalty | None = None,
         dual_step: float | None = None,
         relaxation: float | None = None,
@@ -124,7 +125,7 @@ class ADMMQuantizer(Optimizer):
         super().__setstate__({})  # sets up the hooks; Optimizer.__init__ would replace the base optimizer's groups
         constants = method if isinstance(method, ProximalConstants) else None
         options = Options(
-            method if isinstance(method, str) or not (constants or callable(method)) else "proximal",
+            "proximal" if isinstance(method, ProximalConstants) else method,
             total_steps,
             penalty=penalty,
             dual_step=dual_step,
@@ -145,7 +146,7 @@ class ADMMQuantizer(Optimizer):
         elif grid is None:
             raise QadmmError("Give a grid, or finished weights as `start`.")
         groups = [group] if synchronize and world_size() > 1 else []
-        made = (method if callable(method) else make_method)(options)
+        made = make_method(options, optimizer)
         self._begin(self._new_run(model, optimizer, grid, group_size, made, groups, activations), calibration, start)
 
     # The base optimizer replaces these objects when it loads a state_dict, so they are looked up at each use.

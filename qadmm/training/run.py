@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from qadmm.activations import ActivationSpec, Places, installed
 from qadmm.distributed import Groups, agree, mesh_groups, replicas, reshard, share_from_first, whole
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, listed
 from qadmm.model import GridSpec, Target, pruned_entries, select
 from qadmm.model.batch_norm import batch_norms
 from qadmm.training import base_optimizer, start
@@ -85,6 +85,11 @@ class TrainingRun:
             replicas.refuse_unsupported(model)
             reshard(model)
         targets = select(model, grid, group_size)
+        if vectors := [target.name for target in targets if target.grid.vector_size > 1]:
+            raise QadmmError(
+                f"The codes of {listed(vectors, 2)} come from a vector codebook, and cannot be trained. Use another "
+                'grid, or qadmm.distill(train="scales").'
+            )
         places = Places.of(model, targets, activations)
         self.layers = make_layers(places.narrow(targets), base)
         self.ranges = LearnedRanges(model, places, options.total_steps, self.device)

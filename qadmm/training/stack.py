@@ -118,6 +118,10 @@ class Stack(Generic[S]):
         """Each layer's mean of one value for each row of the scales."""
         return _sum_runs(values.unsqueeze(0), self._lengths[Extent.GROUP])[0] / self._scale_rows
 
+    def by_scale_row(self, values: Tensor) -> Tensor:
+        """One value for each layer, as a column with an entry for each row of the scales."""
+        return values.repeat_interleave(self._scale_rows.long(), output_size=len(self.state.scale)).unsqueeze(1)
+
     def tensor(self, values: Any, dtype: torch.dtype) -> Tensor:
         return torch.tensor(values, dtype=dtype, device="cpu").to(self.device)
 

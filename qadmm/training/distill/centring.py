@@ -7,7 +7,7 @@ each pass, and at the end from the layer's bias, or added to the running mean of
 
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.distributed import add_up, assign, share_from_first, whole
-from qadmm.model import Target
 from qadmm.model.batch_norm import batch_norms
 from qadmm.model.hooks import hooked
 from qadmm.training.distill.student import Student
@@ -27,10 +26,10 @@ _NO_NORM = -1
 class Centring:
     """Run some passes in `measuring`, call `start`, run each training pass in `applied`, and end with `finish`."""
 
-    def __init__(self, student: Student, targets: Sequence[Target]) -> None:
-        """Of `targets`, those count that are the weights of linear or convolution layers."""
+    def __init__(self, student: Student) -> None:
+        """It acts on the weights of linear and convolution layers that train."""
         self._student, self._norms = student, batch_norms(student.model)
-        owners = {target.name: target.owners for target in targets}
+        owners = {target.name: target.owners for target in student.trained_targets}
         self._layers: dict[str, Any] = {
             name: found[0][0]
             for name, found in owners.items()
@@ -73,19 +72,16 @@ class Centring:
 
     def start(self) -> None:
         """The model must hold the weights that its biases and statistics are right for. All processes call this."""
-        student = self._student
-        following = torch.tensor(list(self._following.values()), dtype=torch.int64, device=student.device)
-        share_from_first([following], student.groups)
-        self._following = {
-            name: index
-            for name, index in zip(self._layers, following.tolist(), strict=True)
-            if index != _NO_NORM and name not in self._biased
-        }
-        self._layers = {name: one for name, one in self._layers.items() if name in {*self._biased, *self._following}}
-        for name in self._layers:
-            sums = add_up(self._sums[name], student.groups)
-            self._means[name] = (sums[:-1] / sums[-1].clamp_min(1)).nan_to_num(0, 0, 0)
-            self._origins[name] = self._mean_output(name, whole(self._layers[name].weight))
+        if not self._means:
+            self._agree()
+        self._origins = {name: self._mean_output(name, whole(layer.weight)) for name, layer in self._layers.items()}
+
+    def restore(self, saved: Mapping[str, Sequence[Tensor]]) -> None:
+        """Take back `tensors`. A layer that they lack is centred where it is now."""
+        self.start()
+        for name in self._layers.keys() & saved.keys():
+            self._means[name].copy_(saved[name][0])
+            self._origins[name].copy_(saved[name][1])
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -116,6 +112,20 @@ class Centring:
     def tensors(self) -> dict[str, list[Tensor]]:
         """What a checkpoint must hold."""
         return {name: [self._means[name], self._origins[name]] for name in self._layers}
+
+    def _agree(self) -> None:
+        student = self._student
+        following = torch.tensor(list(self._following.values()), dtype=torch.int64, device=student.device)
+        share_from_first([following], student.groups)
+        self._following = {
+            name: index
+            for name, index in zip(self._layers, following.tolist(), strict=True)
+            if index != _NO_NORM and name not in self._biased
+        }
+        self._layers = {name: one for name, one in self._layers.items() if name in {*self._biased, *self._following}}
+        for name in self._layers:
+            sums = add_up(self._sums[name], student.groups)
+            self._means[name] = (sums[:-1] / sums[-1].clamp_min(1)).nan_to_num(0, 0, 0)
 
     def _shift(self, name: str, weight: Tensor) -> Tensor:
         return self._mean_output(name, weight) - self._origins[name].to(weight.device)

@@ -2,18 +2,22 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
+from qadmm.calibration.checkpoint import checksum
 from qadmm.errors import QadmmError, warn_user
 from qadmm.model.inputs import as_inputs
 from qadmm.model.running import each_batch
 
 _MOST_HELD_OUT, _HELD_OUT_EVERY = 4, 10
+_SAMPLES = 32
 _MOST_KEPT_BYTES = 1 << 31
 _CALIBRATION_BATCHES, _CALIBRATION_FLOATS, _CALIBRATION_INTEGERS = 32, 19_000_000, 1 << 16
 """Calibration holds the activations of all its batches. These are about 128 images of 224 pixels, or 64k tokens."""
@@ -24,6 +28,14 @@ class Data(NamedTuple):
     held_out: list[Any]
     one_pass: Callable[[int], Iterable[Any]]
     """The training batches of the pass with this number. A pass may be broken off and begun again."""
+    samples: Callable[[], list[Any]] = list
+    """Some of the training data that depend on no shuffling, if there is a way to have such."""
+    is_repeatable: bool = False
+    """Whether the same call surely gives the same batches."""
+
+    def fingerprint(self) -> int:
+        """A checksum of the held-out batches and the `samples`."""
+        return checksum(tensor for batch in (*self.held_out, *self.samples()) for tensor in _tensors(batch))
 
     def training(self, first: int = 0) -> Iterator[Any]:
         """The batches from step `first` on, without end."""
@@ -55,11 +67,37 @@ class Data(NamedTuple):
 
 def split(batches: Iterable[Any], held_out: Iterable[Any] | None) -> Data:
     """Without `held_out`, one batch in ten is set aside, and at most four. No later pass meets them again."""
+    data = _split(batches, held_out)
+    is_repeatable = isinstance(batches, list | tuple) and isinstance(held_out, list | tuple | None)
+    return data._replace(samples=partial(_samples, batches, data), is_repeatable=is_repeatable)
+
+
+def _samples(batches: Iterable[Any], data: Data) -> list[Any]:
+    if isinstance(batches, list | tuple):
+        return [*batches[:: max(len(batches) // _SAMPLES, 1)], torch.tensor(len(batches))]
+    with _seeded():
+        if type(batches) is DataLoader and _is_indexed(batches):
+            first = [[0]] if isinstance(batches.batch_sampler, BatchSampler) else []
+            with suppress(LookupError, TypeError):  # its keys need not be numbers
+                return list(DataLoader(batches.dataset, batch_sampler=first, collate_fn=batches.collate_fn))
+        return list(itertools.islice(data.one_pass(0), 1))
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """So that a loader shuffles and augments as it did before a run was stopped."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def _split(batches: Iterable[Any], held_out: Iterable[Any] | None) -> Data:
     stream = each_batch(batches, "distill")
     if isinstance(batches, Tensor | str) or not isinstance(batches, Sequence | DataLoader):
         stream = itertools.chain([next(stream)], stream)  # refuses what is no iterable of batches
     if held_out is not None:
-        held = list(each_batch(held_out, "judge the result"))
+        with _seeded():
+            held = list(each_batch(held_out, "judge the result"))
         if isinstance(batches, Iterator):
             return Data(held, _Replay(stream))
         return Data(held, lambda number: _at_epoch(batches, number))
@@ -90,8 +128,7 @@ def _is_indexed(loader: DataLoader[Any]) -> bool:
 def _split_loader(loader: DataLoader[Any]) -> Data:
     """A loader shuffles and augments anew in each pass, so its examples are set aside by their indices."""
     assert loader.batch_sampler is not None
-    with torch.random.fork_rng(devices=[]):  # the same examples when a run resumes
-        torch.default_generator.manual_seed(0)
+    with _seeded():
         head = [list(some) for some in itertools.islice(loader.batch_sampler, _MOST_HELD_OUT * _HELD_OUT_EVERY)]
     if not head:
         raise QadmmError("There are no batches to distill with: the DataLoader is empty.")
@@ -104,7 +141,8 @@ def _split_loader(loader: DataLoader[Any]) -> Data:
         kept = filter(None, ([index for index in some if index not in aside] for some in sampler))
         return DataLoader(loader.dataset, batch_sampler=kept, **settings)
 
-    return Data(list(DataLoader(loader.dataset, batch_sampler=head[: max(count, 1)], **settings)), one_pass)
+    with _seeded():
+        return Data(list(DataLoader(loader.dataset, batch_sampler=head[: max(count, 1)], **settings)), one_pass)
 
 
 def _at_epoch(batches: Any, number: int) -> Any:

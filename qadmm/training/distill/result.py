@@ -12,6 +12,8 @@ class DistilledWeights(ModelWeights):
     """"KL" for logits, else "distance"."""
     losses: tuple[float, ...] = ()
     """The distance on each step's batch."""
+    learning_rate: float | None = None
+    """The peak rate, as it was given or chosen."""
 
     @property
     def improved(self) -> bool:

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from qadmm.errors import QadmmError, unknown
 from qadmm.model.outputs import OutputKind
+
+Trained = Literal["all", "scales"]
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,12 @@ class DistillSettings:
     top_logits: int | None
     keep_zeros: bool | None
     augment: bool
+    train: Trained
+
+    @property
+    def untried_rate(self) -> float:
+        """The rate of a run without trials."""
+        return 0.3 / math.sqrt(max(self.steps, 50))
 
     def __post_init__(self) -> None:
         for name, value in ("steps", self.steps), ("top_logits", 1 if self.top_logits is None else self.top_logits):
@@ -25,5 +34,7 @@ class DistillSettings:
         rate = self.learning_rate
         if rate is not None and not (isinstance(rate, int | float) and 0 < rate < math.inf):
             raise QadmmError(f"learning_rate must be positive and finite, not {rate!r}.")
+        if self.train not in ("all", "scales"):
+            raise unknown("value of train", self.train, ("all", "scales"))
         if self.output not in (None, "logits", "features"):
             raise unknown("kind of output", self.output, ("logits", "features"))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from qadmm.errors import QadmmError
 from qadmm.model import Inputs
 from qadmm.model.outputs import OutputKind, Reference
 from qadmm.model.running import each_batch, read_batch, run_batch
-from qadmm.model.substituting import Snapshot, drop_weight_copies
+from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.distill.augmentation import varied
 from qadmm.training.distill.blocks import Blocks, References
 from qadmm.training.distill.data import Data
@@ -30,15 +30,16 @@ class Example(NamedTuple):
 
 
 class Teacher:
-    """The student's own modules, with the float values swapped in for each pass. So the model is never copied."""
+    """The student's own modules, with their float values. So the model is never copied."""
 
-    def __init__(self, student: Student, floats: Snapshot, data: Data, kind: OutputKind | None) -> None:
-        self._student, self._floats, self._data, self.kind = student, floats, data, kind
+    def __init__(self, student: Student, data: Data, kind: OutputKind | None) -> None:
+        self._student, self._data, self.kind = student, data, kind
         self.blocks = Blocks()
         """Those whose outputs the training examples have."""
 
-    def held_out(self) -> Iterator[Example]:
-        return (self._example(inputs, Blocks()) for inputs in self._in_step(self._data.held_out))
+    def held_out(self, with_blocks: bool) -> Iterator[Example]:
+        blocks = self.blocks if with_blocks else Blocks()
+        return (self._example(inputs, blocks) for inputs in self._in_step(self._data.held_out))
 
     def training(self, first: int, augment: bool) -> Iterator[Example]:
         """The examples from step `first` on, without end."""
@@ -62,7 +63,7 @@ class Teacher:
         student = self._student
         with student.sharing_failures(), torch.no_grad():
             drop_weight_copies(student.model)
-            with self._as_float(), blocks.recording() as outputs:
+            with self._as_float(), activations.suspended(), blocks.recording() as outputs:
                 result = run_batch(student.model, inputs)
                 reference = Reference(result, inputs, self.kind)
             drop_weight_copies(student.model)
@@ -70,10 +71,9 @@ class Teacher:
         self.kind = reference.kind  # the guess must not change from batch to batch
         return example
 
-    @contextmanager
-    def _as_float(self) -> Iterator[None]:
-        with self._floats.swapped_in(), activations.suspended():
-            yield
+    def _as_float(self) -> AbstractContextManager[Any]:
+        student = self._student
+        return student.reading({}) if student.float_model is None else student.float_model.swapped_in()
 
     def _in_step(self, batches: Iterable[Any]) -> Iterator[Inputs]:
         """The batches as inputs, until any process runs out."""
@@ -106,10 +106,10 @@ class StoredTeacher(Teacher):
                 stored.append(Example(inputs.clone(), reference.keep_top(top), {}).to("cpu"))
                 yield
 
-    def _as_float(self) -> Any:
-        return activations.suspended()
+    def _as_float(self) -> AbstractContextManager[Any]:
+        return self._student.reading({}) if self._student.float_model is None else nullcontext()
 
-    def held_out(self) -> Iterator[Example]:
+    def held_out(self, with_blocks: bool) -> Iterator[Example]:
         return (example.to(self._student.device) for example in self._held_out)
 
     def training(self, first: int, augment: bool) -> Iterator[Example]:

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch.optim import Optimizer
+
 from qadmm.training.methods.base import TrainingMethod
 from qadmm.training.methods.baselines import BinaryConnect, ProjectedGradient, RoundAtEnd
 from qadmm.training.methods.classic import Classic
+from qadmm.training.methods.fine_tuning import FineTuning
 from qadmm.training.methods.proximal import Proximal
 from qadmm.training.methods.proximal_fused import FusedProximal
 from qadmm.training.options import Options
 
-MethodFactory = Callable[[Options], TrainingMethod[Any]]
-
-_METHODS: dict[str, MethodFactory] = {
+_METHODS: dict[str, Callable[[Options], TrainingMethod[Any]]] = {
     "proximal": Proximal,
     "admm-q": Classic,
     "admm-r": Classic,
@@ -23,5 +24,7 @@ _METHODS: dict[str, MethodFactory] = {
 }
 
 
-def make_method(options: Options) -> TrainingMethod[Any]:
+def make_method(options: Options, base: Optimizer) -> TrainingMethod[Any]:
+    if options.constants.curvature_weighted or options.constants.scale_learning_rate:
+        return FineTuning(options, base)
     return FusedProximal(options) if options.fused else _METHODS[options.method](options)

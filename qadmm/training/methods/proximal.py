@@ -48,6 +48,8 @@ class ProximalState(LatentState, PenalizedState):
     """The softness of S at the start of the run."""
     gain: Tensor = slot("gain", Extent.LAYER, in_record=True)
     """0 until the layer has moved, which counts as 1."""
+    scale_training: Tensor | None = slot("scale_training", Extent.GROUP, optional=True)
+    """Where the scales are learned: Adam's moments, and what rounding has left, along a third axis."""
 
 
 class _Before(NamedTuple):
@@ -117,7 +119,7 @@ class Proximal(LatentMethod[ProximalState]):
             step_limit.clip_gradients_(base, self.constants.longest_sgd_step)
 
     def before_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
-        if not self._ends_round(step):
+        if not self.ends_round(step):
             super().before_step(stacks, step)
             return
         self._before = {}
@@ -129,7 +131,7 @@ class Proximal(LatentMethod[ProximalState]):
 
     def after_step(self, stacks: Sequence[ProximalStack], step: int) -> None:
         for stack in stacks:
-            if self._ends_round(step):
+            if self.ends_round(step):
                 self._end_round(stack, step, self._fit_to_step(stack, step))
             else:
                 for piece in stack.pieces:
@@ -147,6 +149,10 @@ class Proximal(LatentMethod[ProximalState]):
 
     def softness(self, stack: ProximalStack, piece: Piece, step: int) -> Tensor | float | None:
         return None if (fade := self.fade(step)) is None else self.first_softness(stack, piece) * fade
+
+    def importance(self, stack: ProximalStack, piece: Piece) -> Tensor | None:
+        """A factor on each weight's ρ, or None for 1."""
+        return None
 
     def spare(self, piece: Piece, count: int = 2) -> kernels.Spare:
         return piece.spare(1), piece.spare(2) if count > 1 else None
@@ -177,7 +183,7 @@ class Proximal(LatentMethod[ProximalState]):
         tiles = self.run(kernels.close_step, stack.scheme, *parts, before.overlap, self.spare(piece))
         return tiles, before.sample.sub_(rules.sample(piece, parts[1]))
 
-    def _ends_round(self, step: int) -> bool:
+    def ends_round(self, step: int) -> bool:
         return (step + 1) % self.length == 0
 
     def _fit_to_step(self, stack: ProximalStack, step: int) -> Tensor:
@@ -208,7 +214,8 @@ class Proximal(LatentMethod[ProximalState]):
         state, adapts, measures = stack.state, self.penalties.rule is not None, []
         for piece in stack.pieces:
             z, codes, out = piece.view_of("z", state.z), piece.view_of("codes", state.codes), piece.output()
-            settings = self.constants.margin, piece.each(factors), adapts, self.softness(stack, piece, step + 1)
+            own = rules.weigh_pull(self.options, piece.each(factors), self.importance(stack, piece))
+            settings = self.constants.margin, own, adapts, self.softness(stack, piece, step + 1)
             with self._dual(stack, piece, step) as u:
                 parts = z, u, codes, piece.place(state.scales)
                 measures.append(self.run(kernels.end_round, stack.grid, *parts, *settings, out, self.spare(piece)))

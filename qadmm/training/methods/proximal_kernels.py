@@ -96,7 +96,7 @@ def end_round(
     codes: Tensor,
     scales: Scales,
     margin: float,
-    factors: Tensor,
+    factors: tuple[Tensor, ...],
     measure: bool,
     softness: Tensor | float | None,
     out: Tensor,
@@ -107,7 +107,7 @@ def end_round(
     `factors` are the pull, the dual step, this round's ρ and the next one's. Returns each block's change of y, and
     with `measure` the squared norms of x - y, x, y and u.
     """
-    pull, dual_step, rho, next_rho = factors.unbind()
+    pull, dual_step, rho, next_rho = factors
     low, high = grid.bounds
     levels = scales.to_levels(z, out=spare[0]).clamp_(low - margin * grid.spacing, high + margin * grid.spacing)
     scales.to_values(levels, out=z)

@@ -52,3 +52,14 @@ def fit_gain_(
     pull = strength / (1 + strength)
     dual_step = pull * constants.dual_ratio if options.dual_step is None else torch.full_like(pull, options.dual_step)
     return torch.stack([pull, dual_step * (options.relaxation or 1.0), penalties[0], penalties[1]])
+
+
+def weigh_pull(options: Options, factors: Tensor, importance: Tensor | None) -> tuple[Tensor, ...]:
+    """`fit_gain_`'s factors for a piece, if each weight's ρ is multiplied by its `importance`, which is overwritten."""
+    pull, dual_step, *penalties = factors.unbind()
+    if importance is None:
+        return pull, dual_step, *penalties
+    ratio = importance.div_(torch.addcmul(1 - pull, importance, pull))
+    follows_pull = options.dual_step is None and options.constants.dual_ratio
+    dual_step = dual_step * ratio if follows_pull else dual_step
+    return ratio.mul_(pull), dual_step, *penalties

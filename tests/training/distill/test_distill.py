@@ -11,7 +11,7 @@ from torch.nn.utils import parametrizations, prune
 
 import qadmm
 from qadmm import QadmmError
-from qadmm.training.distill import schedule
+from qadmm.training.distill import loop
 from qadmm.weights.quantized import check_on_grid
 from tests.distillation import batches, distill, divergence, rounded, teacher
 from tests.networks import Zoo, assert_same, batch, snapshot
@@ -27,13 +27,13 @@ def on_grid(model, weights):
 def test_it_beats_calibration_on_new_data_and_the_result_loads(tmp_path, capsys):
     model, calibrated = teacher(), teacher()
     qadmm.calibrate(calibrated, batches(1, seed=1), "ternary", progress=False)
-    weights = distill(model, steps=200, calibration=batches(1, seed=1), progress=True)
-    assert "Distilling" in (shown := capsys.readouterr().err) and "200/200" in shown and "KL" in shown
+    weights = distill(model, steps=120, calibration=batches(1, seed=1), progress=True)
+    assert "Distilling" in (shown := capsys.readouterr().err) and "120/120" in shown and "KL" in shown
     assert divergence(model, teacher()) < 0.8 * divergence(calibrated, teacher())
     held_out = torch.cat(batches()[-2:])
     assert weights.start_distance == pytest.approx(divergence(calibrated, teacher(), held_out), rel=1e-3)
     assert weights.end_distance == pytest.approx(divergence(model, teacher(), held_out), rel=1e-3)
-    assert weights.trained == tuple(weights) and len(weights.losses) == 200 and "Held-out KL" in str(weights)
+    assert weights.trained == tuple(weights) and len(weights.losses) == 120 and "Held-out KL" in str(weights)
     assert pickle.loads(pickle.dumps(weights)).end_distance == weights.end_distance
     qadmm.save(model, weights, tmp_path / "model.safetensors")
     assert_same(qadmm.load(teacher(1), tmp_path / "model.safetensors"), snapshot(model))
@@ -55,29 +55,47 @@ def test_one_rate_suits_any_grid_and_any_size_of_the_weights(grid):
 
 
 @pytest.mark.parametrize("grid", ["int2-zp", {"*": ("binary", "tensor"), "4": "q4_1"}, {"*": ("int3", 8), "7": "sign"}])
-def test_large_layers_keep_most_codes_and_learn_their_scales(grid, monkeypatch):
-    monkeypatch.setattr(schedule, "_LARGE_LAYER", 0)
+def test_a_low_rate_keeps_most_codes_and_learns_the_scales(grid):
     model = teacher()
     for parameter in (one for one in model.parameters() if one.dim() == 1):
         parameter.requires_grad_(False)
     start = {
         name: replace(one, scales=one.scales * 0.75**one.grid.scaled) for name, one in rounded(model, grid).items()
     }
-    weights = distill(model, start=start, steps=40)
+    weights = distill(model, start=start, steps=40, learning_rate=0.03)
     assert weights.end_distance < 0.8 * weights.start_distance
     assert weights["0.weight"].codes.ne(start["0.weight"].codes).float().mean() < 0.1
     assert weights["0.weight"].scales.ne(start["0.weight"].scales).all()
     on_grid(model, weights)
 
 
-def test_a_run_that_does_harm_keeps_its_start():
+@pytest.mark.parametrize("train", ["all", "scales"])
+def test_a_run_that_does_harm_keeps_its_start(train):
     model, calibrated = teacher(), teacher()
     qadmm.calibrate(calibrated, batches(4), "int4", progress=False)
     with pytest.warns(UserWarning, match="keeps the weights that it started from"):
-        weights = distill(model, grid="int4", calibration=batches(4), learning_rate=30, steps=10)
+        weights = distill(model, grid="int4", calibration=batches(4), learning_rate=30, steps=10, train=train)
     assert not weights.improved and not weights.trained and "kept the start" in str(weights)
     assert_same(model, snapshot(calibrated))
     on_grid(model, weights)
+
+
+def test_trials_reject_a_rate_that_does_harm_and_leave_no_trace(monkeypatch):
+    monkeypatch.setattr(loop, "RATES", (0.001, 0.5, 200.0))
+    model, given = teacher(), teacher()
+    weights = distill(model, start=rounded(model), steps=64)
+    assert weights.learning_rate == 0.5 / 8 and len(weights.losses) == 64
+    distill(given, start=rounded(given), steps=64, learning_rate=weights.learning_rate)
+    assert_same(model, snapshot(given))
+
+
+def test_a_start_brings_the_biases_that_it_was_solved_for():
+    model, calibrated = teacher(), teacher()
+    start = qadmm.calibrate(calibrated, batches(2), "ternary", progress=False)
+    with pytest.warns(UserWarning, match="keeps the weights"):
+        distill(model, start=start, learning_rate=300, steps=2)
+    assert not model[7].bias.equal(teacher()[7].bias)
+    assert_same(model, snapshot(calibrated))
 
 
 def test_the_first_step_sees_the_start_exactly():
@@ -86,10 +104,11 @@ def test_the_first_step_sees_the_start_exactly():
     assert weights.losses[0] == pytest.approx(weights.start_distance, rel=1e-4)
 
 
-@pytest.mark.parametrize("top_logits", [None, 3])
-@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-@pytest.mark.parametrize("call", [0, 12, 13, 46])
-def test_a_failure_leaves_the_model_as_it_was(call, error, top_logits):
+@pytest.mark.parametrize(("top_logits", "train"), [(None, "all"), (3, "all"), (None, "scales")])
+@pytest.mark.parametrize(
+    ("call", "error"), [(0, RuntimeError), (12, KeyboardInterrupt), (13, RuntimeError), (14, KeyboardInterrupt)]
+)
+def test_a_failure_leaves_the_model_as_it_was(call, error, top_logits, train):
     model = teacher()
     model[0].bias.requires_grad_(False)
     model[0].weight.grad = gradient = torch.ones(32, 12)
@@ -101,7 +120,7 @@ def test_a_failure_leaves_the_model_as_it_was(call, error, top_logits):
 
     model[5].register_forward_hook(fail)
     with pytest.raises(QadmmError if error is RuntimeError else error):
-        distill(model, batches(6), start=rounded(model), top_logits=top_logits)
+        distill(model, batches(6), start=rounded(model), top_logits=top_logits, train=train)
     assert_same(model, before)
     assert all(module.training for module in model.modules()) and model[0].weight.data_ptr() == memory
     assert [name for name, one in model.named_parameters() if not one.requires_grad] == ["0.bias"]
@@ -186,9 +205,12 @@ def test_pruned_weights_stay_zero():
     assert weights.improved and not any(weights[name].dequantize()[mask].any() for name, mask in zeros.items())
 
 
-def test_every_kind_of_layer():
+@pytest.mark.parametrize("train", ["all", "scales"])
+def test_every_kind_of_layer(train):
     model = Zoo()
-    weights = distill(model, [batch(model, step) for step in range(20)], start=rounded(model, "int3"), steps=30)
+    weights = distill(
+        model, [batch(model, step) for step in range(20)], start=rounded(model, "int3"), steps=30, train=train
+    )
     assert weights.improved and model.head.weight is model.embed.weight
     on_grid(model, weights)
 
@@ -221,6 +243,8 @@ class Detached(nn.Linear):
         ({"top_logits": 0}, "top_logits must be"),
         ({"top_logits": 2, "output": "features"}, "top_logits needs logits"),
         ({"learning_rate": float("nan")}, "learning_rate must be"),
+        ({"train": "scale"}, "Did you mean 'scales'"),
+        ({"model": teacher().to("meta"), "train": "scales"}, "all weights in memory"),
         ({"output": "logit"}, "Did you mean 'logits'"),
         ({"data": []}, "no batches to distill"),
         ({"data": [], "held_out": batches(1)}, "no batches to distill"),

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 import qadmm
 from qadmm import activations
 from qadmm.model import Inputs, select
-from qadmm.training.distill import trainer
+from qadmm.training.distill import loop
 from qadmm.training.distill.augmentation import varied
 from qadmm.training.distill.blocks import Blocks
 from qadmm.training.distill.centring import Centring
@@ -26,16 +26,19 @@ pytestmark = pytest.mark.filterwarnings("error")
 NEW_IMAGES = torch.cat(images(16, seed=99))
 
 
-def test_blocks_make_up_for_few_examples(monkeypatch):
-    ends = []
-    for weight in trainer.BLOCK_WEIGHT, 0:
-        monkeypatch.setattr(trainer, "BLOCK_WEIGHT", weight)
-        model = convolutional()
-        distill(model, images(60, size=1), start=rounded(model, "int2"), held_out=images(1, seed=1))
+def test_blocks_teach_what_the_output_cannot(monkeypatch):
+    """No gradient passes the classifier, so only the blocks' loss reaches the convolutions."""
+
+    def error(share):
+        monkeypatch.setattr(loop, "BLOCK_SHARE", share)
+        model, floats = convolutional(), convolutional().eval()
+        model[7].register_forward_pre_hook(lambda _, args: args[0].detach())
+        distill(model, images(20), start=rounded(model, "int2"), steps=20)
+        assert hook_count(model) == 1
         with torch.no_grad():
-            ends.append(F.mse_loss(model.eval()[:5](NEW_IMAGES), convolutional().eval()[:5](NEW_IMAGES)))
-        assert hook_count(model) == 0
-    assert ends[0] < 0.7 * ends[1]
+            return F.mse_loss(model.eval()[:5](NEW_IMAGES), floats[:5](NEW_IMAGES))
+
+    assert error(loop.BLOCK_SHARE) < 0.8 * error(0)
 
 
 def test_which_modules_are_blocks():
@@ -54,8 +57,8 @@ def test_which_modules_are_blocks():
 @torch.no_grad()
 def test_centring_keeps_the_means_and_ends_without_hooks():
     model = convolutional().eval()
-    student = Student(model, select(model, "int4"), None)
-    centring, block = Centring(student, student.targets), model[3]
+    student = Student(model, select(model, "int4"), None, in_place=True)
+    centring, block = Centring(student), model[3]
     with centring.measuring():
         model(NEW_IMAGES)
     centring.start()

@@ -58,6 +58,11 @@ def job(kind, path):
         yield from itertools.islice(itertools.cycle(one.double().chunk(2)[place[0]] for one in batches(10)[:9]), count)
         raise OSError("unreadable")
 
+    if kind == "ddp":
+        results["scales"] = run(wrapped(kind), *place, train="scales")
+    else:
+        with pytest.raises(QadmmError, match="takes no sharded model"):
+            run(wrapped(kind), *place, train="scales")
     results["images"] = run_on_images(kind, place[0])
     checkpoint.INTERVAL, model = 0, wrapped(kind)
     before, calibration = state(model), [batches(10, seed=1)[0][:4].double()]
@@ -82,5 +87,6 @@ def test_two_processes_end_as_one_does(kind, tmp_path):
         "plain": {},
         "top": {"top_logits": 3},
         "resumed": {"checkpoint": tmp_path / "run.pt"},
+        **({"scales": {"train": "scales"}} if kind == "ddp" else {}),
     }.items():
         torch.testing.assert_close(first[name], run(wrapped("plain"), 0, 1, **options), rtol=1e-3, atol=1e-4)

@@ -10,17 +10,17 @@ from qadmm.distributed import Groups, add_up, is_sharded, local
 _BUCKET = 1 << 24
 
 
-def average(values: Tensor, peers: Groups, count: float = 1) -> Tensor:
+def average(values: Tensor, groups: Groups, count: float = 1) -> Tensor:
     """The mean of the processes' values, where this one's are a sum of `count` terms."""
-    total = add_up(torch.cat([values.flatten().float(), values.new_full((1,), count, dtype=torch.float32)]), peers)
+    total = add_up(torch.cat([values.flatten().float(), values.new_full((1,), count, dtype=torch.float32)]), groups)
     return (total[:-1] / total[-1]).view(values.shape)
 
 
-def average_gradients(parameters: Sequence[Tensor], peers: Groups) -> None:
+def average_gradients(parameters: Sequence[Tensor], groups: Groups) -> None:
     """FSDP2 has averaged the sharded ones already. A missing gradient counts as zero."""
-    for bucket in _buckets([one for one in parameters if peers and not is_sharded(one)]):
+    for bucket in _buckets([one for one in parameters if groups and not is_sharded(one)]):
         gradients = [torch.zeros_like(one) if one.grad is None else one.grad for one in bucket]
-        means = average(torch.cat([gradient.flatten() for gradient in gradients]), peers)
+        means = average(torch.cat([gradient.flatten() for gradient in gradients]), groups)
         for one, gradient, mean in zip(bucket, gradients, means.split([one.numel() for one in bucket]), strict=True):
             one.grad = gradient.copy_(mean.view(one.shape))
 

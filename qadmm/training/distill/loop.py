@@ -1,0 +1,240 @@
+"""One distillation from top to bottom: start, choose the rate, train, and keep the better of start and end."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+from tqdm.auto import tqdm
+
+from qadmm import activations
+from qadmm.activations import fitting, hooks
+from qadmm.distributed import replicas, together
+from qadmm.errors import QadmmError, warn_user
+from qadmm.model.running import read_batch, run_batch
+from qadmm.model.substituting import drop_weight_copies
+from qadmm.training.distill import blocks
+from qadmm.training.distill import start as starting
+from qadmm.training.distill.averaging import are_finite, average, average_gradients
+from qadmm.training.distill.checkpoint import DistillCheckpoint, Progress
+from qadmm.training.distill.data import Data
+from qadmm.training.distill.full import FullLearner
+from qadmm.training.distill.learner import Learner
+from qadmm.training.distill.packed import PackedLearner
+from qadmm.training.distill.result import DistilledWeights
+from qadmm.training.distill.settings import DistillSettings
+from qadmm.training.distill.student import Student
+from qadmm.training.distill.teacher import Example, StoredTeacher, Teacher
+from qadmm.training.methods.fine_tuning import rate_factor
+from qadmm.training.ranges import agreed
+from qadmm.weights import ModelWeights, QuantizedWeight
+
+RATES = 0.1, 0.3, 0.9, 2.7
+"""The rates that are tried, times √steps: how many spacings the gradient's noise would carry a free weight in a run."""
+BLOCK_SHARE = 3.0
+"""The blocks' part of the loss at the start, over the output's."""
+
+_LEAST_TRIED_STEPS = 64
+_TRIAL_SHARE, _LEAST_TRIAL_STEPS, _TRIAL_TOLERANCE = 1 / 8, 16, 1.05
+_FLOAT16_LOSS_SCALE = 4096.0
+_RANGE_BATCHES = 8
+_SMOOTHING = 16  # steps, for the figure beside the progress bar
+
+
+class Distillation:
+    _learner: Learner
+
+    def __init__(
+        self, student: Student, data: Data, settings: DistillSettings, file: DistillCheckpoint | None, progress: bool
+    ) -> None:
+        self._student, self._data, self._settings, self._file = student, data, settings, file
+        self._shows_progress = progress and all(dist.get_rank(group) == 0 for group in student.groups)
+        self._teacher = (StoredTeacher if settings.top_logits else Teacher)(student, data, settings.output)
+        self._block_weight = 0.0
+        self._first_batch = 0
+        """Training begins behind calibration's batches, which are fitted closely and have little left to teach."""
+
+    def run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
+        settings, file = self._settings, self._file
+        learner = self._learner = self._new_learner(self._start(given, calibration))
+        before = self._judge_start()
+        progress = file.progress if file and file.progress else self._new_progress(settings.learning_rate)
+        if progress.rate is None:
+            if file:
+                file.save(learner, progress)
+            progress.rate = self._choose_rate()
+        self._train(progress, settings.steps, file, "Distilling")
+        after = self._held_out_distances(learner.running)[0]
+        if not after < before:
+            learner.reset()
+            warn_user(
+                f"Training took the distance on the held-out batches from {before:.3g} to {after:.3g}, so the model "
+                "keeps the weights that it started from. More batches, more steps or a lower learning_rate may help."
+            )
+        self._add_junctions()
+        result = self._result(learner.weights(), before, after, progress)
+        learner.install(result)
+        return result
+
+    def _train(self, progress: Progress, steps: int, file: DistillCheckpoint | None, title: str) -> None:
+        """Take the learner from the start, or from where the file has it, to the end of a run."""
+        learner, losses, rate = self._learner, progress.losses, progress.rate
+        assert rate is not None
+        learner.begin(rate, steps)
+        if file:
+            file.restore(learner) if losses else file.save(learner, progress)
+        examples = self._teacher.training(self._first_batch + len(losses), self._settings.augment)
+        with tqdm(desc=title, total=steps, initial=len(losses), unit="step", disable=not self._shows_progress) as bar:
+            for step in range(len(losses), steps):
+                try:
+                    loss = self._backward(next(examples), progress)
+                except KeyboardInterrupt:
+                    if file and not self._student.groups:  # other processes would be at another point
+                        file.save(learner, progress)
+                    raise
+                learner.optimizer.param_groups[0]["lr"] = rate * rate_factor(step, steps)
+                with _without_autocast(self._student.device):
+                    learner.optimizer.step()
+                learner.optimizer.zero_grad()
+                losses.append(loss)
+                recent = losses[-_SMOOTHING:]
+                bar.set_postfix_str(f"{self._measure} {sum(recent) / len(recent):.3g}", refresh=False)
+                bar.update()
+                if file and (step + 1 == steps or file.is_due()):
+                    file.save(learner, progress)
+        with _without_autocast(self._student.device):
+            learner.finish()
+
+    def _backward(self, example: Example, progress: Progress) -> float:
+        """Compute the gradients, and return the output's distance. Those that are missing or not finite count as 0."""
+        student, optimizer = self._student, self._learner.optimizer
+        with student.sharing_failures(), torch.enable_grad(), self._learner.running():
+            distance, of_blocks = self._distances(example)
+            if not distance.requires_grad:
+                raise QadmmError(
+                    "No gradient leads from the model's output to its weights. Does its forward detach the result, or "
+                    "run under torch.no_grad()?"
+                )
+            with _without_autocast(student.device):
+                ((distance + self._block_weight * of_blocks) * progress.loss_scale).backward()
+        parameters = optimizer.param_groups[0]["params"]
+        average_gradients(parameters, student.groups)
+        if not are_finite(parameters, student.mesh, student.device):
+            optimizer.zero_grad()
+            progress.loss_scale = max(progress.loss_scale / 4, 1.0)  # Adam's steps do not depend on it
+        for parameter in parameters:
+            parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+        return float(average(distance.detach(), student.groups))
+
+    def _choose_rate(self) -> float:
+        """The highest rate at which a short run ends about as well on the held-out batches as any lower one.
+
+        Not the best one: a short run shows all of a rate's noise, and little of what a long run gains by it.
+        """
+        steps = self._settings.steps
+        if steps < _LEAST_TRIED_STEPS:
+            return self._settings.untried_rate
+        chosen, best = RATES[0] / math.sqrt(steps), math.inf
+        for rate in (travel / math.sqrt(steps) for travel in RATES):
+            with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
+                length = max(int(steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
+                self._train(self._new_progress(rate), length, None, f"Trying the rate {rate:.2g}")
+            if not (distance := self._held_out_distances(self._learner.running)[0]) < best * _TRIAL_TOLERANCE:
+                break
+            chosen, best = rate, min(best, distance)
+        return chosen
+
+    def _start(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> ModelWeights:
+        """The teacher runs first, so a batch that does not fit is found before the long calibration."""
+        student, settings, teacher = self._student, self._settings, self._teacher
+        saved = self._file.load() if self._file else None
+        if given is None and calibration is None:
+            with together(student.groups, student.device):
+                calibration = self._data.calibration()
+            self._first_batch = len(calibration)
+        if isinstance(teacher, StoredTeacher) and settings.top_logits:
+            passes = teacher.store(settings.top_logits, self._first_batch + settings.steps)
+            for _ in tqdm(passes, "Storing logits", unit="batch", disable=not self._shows_progress):
+                pass
+        else:
+            teacher.find_blocks()
+        if saved is not None:
+            return saved
+        if given is not None:
+            return starting.adopted(student, given, self._first_batches())
+        assert calibration is not None
+        return starting.calibrated(student, calibration, settings.keep_zeros, self._shows_progress)
+
+    def _new_learner(self, start: ModelWeights) -> Learner:
+        student = self._student
+        if student.float_model is not None:
+            return FullLearner(student, start, student.float_model, self._settings.keep_zeros)
+        learner = PackedLearner(student, start)
+        if self._settings.top_logits:
+            student.free_device()
+        return learner
+
+    def _new_progress(self, rate: float | None) -> Progress:
+        kind = self._student.device.type
+        is_cast = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
+        uses_float16 = is_cast or any(parameter.dtype == torch.float16 for parameter in self._student.trained)
+        return Progress(rate, [], _FLOAT16_LOSS_SCALE if uses_float16 else 1.0)
+
+    def _judge_start(self) -> float:
+        distance, of_blocks = self._held_out_distances(self._learner.measuring, with_blocks=True)
+        self._block_weight = BLOCK_SHARE * distance / of_blocks if of_blocks and distance < math.inf else 0.0
+        return distance
+
+    def _held_out_distances(
+        self, running: Callable[[], AbstractContextManager[Any]], with_blocks: bool = False
+    ) -> list[float]:
+        student, distances = self._student, []
+        for example in self._teacher.held_out(with_blocks):
+            with student.sharing_failures(), running():
+                distances.append(torch.stack(self._distances(example)))
+        drop_weight_copies(student.model)
+        means = average(torch.stack(distances).sum(0), student.groups, len(distances))
+        return [math.inf if math.isnan(mean) else mean for mean in means.tolist()]
+
+    def _distances(self, example: Example) -> tuple[Tensor, Tensor]:
+        """From the teacher: that of the output, and the mean of the blocks'."""
+        drop_weight_copies(self._student.model)
+        with self._teacher.blocks.only(example.blocks).recording() as outputs:
+            distance = example.reference.distance(run_batch(self._student.model, example.inputs))
+        return distance, torch.as_tensor(blocks.distance(example.blocks, outputs)).to(distance)
+
+    def _add_junctions(self) -> None:
+        """Round the tensors between int8 convolutions as well, now that the weights are final."""
+        student, model = self._student, self._student.model
+        if hooks.has_junctions(model, student.places.grids):
+            with self._learner.running():
+                with replicas.gathered(model), together(student.groups, student.device):
+                    inputs = [read_batch(model, batch) for batch in self._first_batches()]
+                    found = fitting.fit_junctions(model, inputs)
+                drop_weight_copies(model)
+                found = agreed(found, student.groups, student.device)
+                fitting.add_junctions(model, found, None if student.mesh else inputs[0])
+
+    def _first_batches(self) -> Iterator[Any]:
+        yield from itertools.islice(self._data.one_pass(0), _RANGE_BATCHES)
+
+    @property
+    def _measure(self) -> str:
+        return "KL" if self._teacher.kind == "logits" else "distance"
+
+    def _result(self, weights: ModelWeights, before: float, after: float, progress: Progress) -> DistilledWeights:
+        result = DistilledWeights(weights)
+        vars(result).update({name: value for name, value in vars(weights).items() if name != "floats"})
+        if found := activations.installed(self._student.model):
+            result.activations = found
+        result.start_distance, result.end_distance, result.measure = before, after, self._measure
+        result.losses, result.learning_rate = tuple(progress.losses), progress.rate
+        return result
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
