@@ -79,8 +79,8 @@ def with_tokens(batches):
 
 
 def tokens(_):
-    few, many = (apart("tokens", with_tokens, batches) for batches in (8, 32))
-    total, waiting = ((many[key] - few[key]) / (24 * 2048 * 128) for key in ("peak", "waiting"))
+    few, many = (apart("tokens", with_tokens, batches) for batches in (6, 24))
+    total, waiting = ((many[key] - few[key]) / (18 * 2048 * 128) for key in ("peak", "waiting"))
     print_table(
         ["Bytes for each further token and channel", "Of which wait on the CPU"], [[f"{total:.1f}", f"{waiting:.1f}"]]
     )
@@ -136,7 +136,7 @@ def offloaded(_):
             llama(512, 1536, depth).save_pretrained(folder)
             return pool.submit(peak_of, partial(with_offloading, folder)).result()
 
-    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 8))
+    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 6))
     added = many["weights"] - few["weights"]
     memory, files = (many["peak"] - few["peak"]) / (added * many["bits"] / 8), many["files"] / (4 * many["weights"])
     print_table(
