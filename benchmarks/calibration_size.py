@@ -25,7 +25,11 @@ from torch import distributed as dist
 import qadmm
 from benchmarks.common import print_table
 from benchmarks.records import remembered
+from qadmm.calibration import calibrate_targets
 from qadmm.calibration.capture.replay import Replay
+from qadmm.calibration.layer import LayerSolver
+from qadmm.calibration.options import Method
+from qadmm.model import select
 from qadmm.model.outputs import Reference
 
 BLOCKS = {"model.layers": "q4_0"}
@@ -43,6 +47,12 @@ def text(batches, length):
     return list(torch.randint(256, (batches, max(length // 256, 1), min(length, 256)), generator=torch.manual_seed(0)))
 
 
+def briefly(model, batches, grid):
+    """`calibrate` with two iterations of the solver, since its memory does not depend on their number."""
+    method = Method(LayerSolver(iterations=2, most_iterations=2, moves=1))
+    return calibrate_targets(model, batches, select(model, grid), method=method, refit_floats=True, progress=False)
+
+
 def resident(field):
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
@@ -50,7 +60,7 @@ def resident(field):
 
 def peak_of(run):
     model = llama(128, 256, 1)
-    qadmm.calibrate(model, text(1, 32), "q4_0", progress=False)  # so that the code is loaded
+    briefly(model, text(1, 32), "q4_0")  # so that the code is loaded
     Path("/proc/self/clear_refs").write_text("5")
     before, found = resident("VmRSS"), run()
     return {"peak": resident("VmHWM") - before, **(found or {})}
@@ -74,13 +84,13 @@ def with_tokens(batches):
         real_exit(self, *error)
 
     Replay.__init__, Replay.__exit__ = lambda self, *given: replays.append(self) or real_init(self, *given), note
-    qadmm.calibrate(llama(128, 512, 2), text(batches, 2048), BLOCKS, progress=False)
+    briefly(llama(128, 512, 2), text(batches, 2048), BLOCKS)
     return {"waiting": most[0]}
 
 
 def tokens(_):
-    few, many = (apart("tokens", with_tokens, batches) for batches in (6, 24))
-    total, waiting = ((many[key] - few[key]) / (18 * 2048 * 128) for key in ("peak", "waiting"))
+    few, many = (apart("tokens", with_tokens, batches) for batches in (4, 16))
+    total, waiting = ((many[key] - few[key]) / (12 * 2048 * 128) for key in ("peak", "waiting"))
     print_table(
         ["Bytes for each further token and channel", "Of which wait on the CPU"], [[f"{total:.1f}", f"{waiting:.1f}"]]
     )
@@ -93,7 +103,7 @@ def with_layers(kind, shrink):
     else:
         model, grid = llama(width, 256, 0, 150_000 // shrink), {"lm_head": "q4_k"}
         model.model.embed_tokens = torch.nn.Embedding(256, width)
-    weights = qadmm.calibrate(model, batches, grid, progress=False)
+    weights = briefly(model, batches, grid)
     return {"weights": sum(weight.codes.numel() for weight in weights.values())}
 
 
@@ -122,7 +132,7 @@ def with_offloading(folder):
         folder, device_map=places, offload_folder=f"{folder}/away"
     )
     threading.Thread(target=watch, daemon=True).start()
-    weights = qadmm.calibrate(model, text(3, 64), BLOCKS, progress=False)
+    weights = briefly(model, text(2, 256), BLOCKS)
     done.set()
     return {"files": most[0], "weights": sum(weights.sizes[name] for name in weights), "bits": weights.bits}
 
@@ -133,10 +143,10 @@ def offloaded(_):
             tempfile.TemporaryDirectory() as folder,
             ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
         ):
-            llama(512, 1536, depth).save_pretrained(folder)
+            llama(256, 768, depth).save_pretrained(folder)
             return pool.submit(peak_of, partial(with_offloading, folder)).result()
 
-    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 6))
+    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 14))
     added = many["weights"] - few["weights"]
     memory, files = (many["peak"] - few["peak"]) / (added * many["bits"] / 8), many["files"] / (4 * many["weights"])
     print_table(
@@ -147,7 +157,7 @@ def offloaded(_):
 
 def in_group(store, size, rank):
     dist.init_process_group("gloo", f"file://{store}", world_size=size, rank=rank)
-    model, batches = llama(768, 2304, 1), text(9, 512)
+    model, batches = llama(256, 1280, 1), text(9, 1024)
     exact, began = copy.deepcopy(model), time.process_time()
     qadmm.calibrate(model, batches[:8], BLOCKS, process_group=dist.group.WORLD, progress=False)
     seconds = time.process_time() - began
@@ -175,7 +185,7 @@ def main():
     parts = {part.__name__: part for part in (tokens, layers, offloaded, processes)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="all by default")
-    parser.add_argument("--shrink", type=int, default=4, choices=(1, 2, 4))
+    parser.add_argument("--shrink", type=int, default=4, choices=(1, 2, 4, 8))
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"no part {min(unknown)}")

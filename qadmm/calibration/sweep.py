@@ -80,7 +80,8 @@ class Sweep:
             curvatures.workers = self._workers
             settler = Settler(self._request, self._survey, curvatures, self.results)
             self._solve_tables(settler)
-            variants, trim = [self.results.variant, *[self._float] * method.follows_float], Trimmer()
+            variants = [self.results.variant, *[self._float] * method.follows_float]
+            trim = Trimmer(seconds=0) if self.results.inventory.offloaded else Trimmer()
             with started(own, variants, self._route, len(own) > 2 and self._gains_from_replay()) as passes:
                 size = sum(forward.size for forward in self._forwards)
                 collect = Collector(passes, self._survey, curvatures, self._workers, size)

@@ -1,12 +1,13 @@
 """One batch's pass through a model whose torch functions are watched."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import nn
 
+from qadmm.calibration.capture.blocks import checkpointed
 from qadmm.calibration.capture.padding import Padding
 from qadmm.model import Inputs
 from qadmm.model.hooks import set_until_exit
@@ -32,10 +33,20 @@ class Forward:
         return self.caller(self.inputs, self.given_index, watcher, autocast)
 
     def backward(self, watcher: Any, probe: Probe, autocast: torch.dtype | None = None) -> None:
-        """A forward and a backward pass. For an offloaded model, the activations wait on disk in between."""
-        with torch.enable_grad(), watcher.variant.saving_to(Spill()) if watcher.inventory.offloaded else nullcontext():
-            output = self(watcher, autocast)
-            probe.backward(output, Reference(output, self.inputs))
+        """A forward and a backward pass. For an offloaded model, the blocks' inputs wait on disk in between."""
+
+        def run() -> None:
+            with torch.enable_grad():
+                output = self(watcher, autocast)
+                probe.backward(output, Reference(output, self.inputs))
+
+        if not watcher.inventory.offloaded:
+            return run()
+        with watcher.variant.saving_to(Spill()):
+            with suppress(RuntimeError), checkpointed(self.caller.model, watcher):
+                return run()
+            watcher.rewind()  # a block that fills a cache cannot run twice, so all activations go to disk
+            return run()
 
 
 @contextmanager

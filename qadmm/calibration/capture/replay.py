@@ -8,7 +8,7 @@ tried on it. If zeros reach anything that matters in another batch, that pass st
 import math
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
+from qadmm.calibration.capture.blocks import blocks_of, intercepted
 from qadmm.calibration.capture.dataflow import Dataflow, Labels, tensors_in
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.memory import host_copy
@@ -27,7 +28,6 @@ from qadmm.calibration.capture.uses import Part, Use
 from qadmm.errors import QadmmError
 from qadmm.model.substituting import Variant
 
-_CONTAINERS = nn.ModuleList, nn.ModuleDict, nn.Sequential
 _MOST_STEPS = 16  # in a block, which runs again for each
 _MOST_KEPT = 4  # outputs at once, in units of the largest
 _COMPARED = 1 << 16  # values of each output
@@ -222,11 +222,9 @@ class _Trial(Replay):
 @contextmanager
 def replayable(forward: Forward, variants: Sequence[Variant]) -> Iterator[Lifetimes | None]:
     """Prepare the model for `Replay`. Gives None if that would save little, or change the first variant's output."""
-    blocks = list(dict.fromkeys(_blocks(forward.caller.model)))
+    blocks = blocks_of(forward.caller.model)
     with ExitStack() as stack:
-        for block in blocks:  # unlike `forward`, this comes before the module's hooks
-            stack.callback(_set_call, block, vars(block).get("_compiled_call_impl"))
-            _set_call(block, partial(_dispatch, block))
+        stack.enter_context(intercepted(blocks, _dispatch))
         if (lifetimes := _traced(forward, variants[0])) is not None:
             for variant in variants:
                 stack.enter_context(variant.holding(blocks))
@@ -258,29 +256,3 @@ def _excerpts(output: Any) -> list[Tensor]:
 def _dispatch(block: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
     run = partial(block._call_impl, *args, **kwargs)
     return run() if _running.follower is None else _running.follower.intercept(block, run)
-
-
-def _set_call(block: nn.Module, call: Callable[..., Any] | None) -> None:
-    vars(block).pop("_compiled_call_impl", None)
-    vars(block).update({} if call is None else {"_compiled_call_impl": call})
-
-
-def _blocks(module: nn.Module) -> Iterator[nn.Module]:
-    """Modules that cover a model: the items of its lists of layers, and whatever stands beside those lists."""
-    for child in module.children():
-        inner: Mapping[str, nn.Module] = dict(child.named_modules())
-        if isinstance(module, _CONTAINERS):
-            is_split = any(_is_stack(one) and "expert" not in name for name, one in inner.items())
-        else:
-            is_split = any(isinstance(one, _CONTAINERS) and _matrices(one) for one in inner.values())
-        yield from _blocks(child) if is_split or isinstance(child, nn.ModuleList | nn.ModuleDict) else [child]
-
-
-def _is_stack(module: nn.Module) -> bool:
-    """Whether it lists several blocks of one class."""
-    kinds = Counter(type(child) for child in module.children() if _matrices(child) > 1)
-    return isinstance(module, _CONTAINERS) and max(kinds.values(), default=0) > 1
-
-
-def _matrices(module: nn.Module) -> int:
-    return sum(parameter.dim() > 1 for parameter in module.parameters())

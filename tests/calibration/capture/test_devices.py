@@ -1,6 +1,7 @@
 """What other devices need, as far as a CPU can show it, and models that accelerate has offloaded."""
 
 import copy
+import pickle
 import threading
 
 import pytest
@@ -10,7 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from qadmm.calibration import calibrate, calibrate_targets
 from qadmm.model import select
-from tests.calibration.helpers import Custom, correlated, mlp, outputs, problems, same_codes
+from qadmm.model.offloading import Spill
+from qadmm.weights import QuantizedWeight
+from tests.calibration.helpers import Custom, correlated, mlp, outputs, problems, same_codes, tiny
 
 
 def most_threads(model, batches):
@@ -128,3 +131,19 @@ def test_an_offloaded_language_model_with_a_tied_table(tmp_path):
     )
     assert same_codes(*(calibrate(one, batches, "int3", progress=False) for one in (plain, model)))
     torch.testing.assert_close(outputs(model, batches), outputs(plain, batches))
+
+
+@pytest.mark.parametrize("use_cache", [False, True])
+def test_an_offloaded_model_spills_its_codes_but_no_weights_or_inner_activations(use_cache, monkeypatch):
+    accelerate = pytest.importorskip("accelerate")
+    plain, written, put = tiny("llama", intermediate_size=96, num_hidden_layers=2), [], Spill.put
+    model = accelerate.cpu_offload(copy.deepcopy(plain), torch.device("cpu"))
+    monkeypatch.setattr(Spill, "put", lambda self, tensor: written.append(tensor.shape) or put(self, tensor))
+    batches = [{"input_ids": torch.randint(32, (2, 40)), "use_cache": use_cache} for _ in range(2)]
+    weights, expected = (calibrate(one, batches, {"*proj": "int3"}, progress=False) for one in (model, plain))
+    assert use_cache or (2, 40, 96) not in written
+    assert written.count((96, 16)) == 4 and (16, 96) in written  # each weight once, as its codes
+    assert same_codes(weights, expected)
+    assert not any(isinstance(part, torch.Tensor) for weight in weights.values() for part in vars(weight).values())
+    copied = pickle.loads(pickle.dumps(weights))
+    assert {type(weight) for weight in copied.values()} == {QuantizedWeight} and same_codes(copied, expected)
