@@ -13,13 +13,13 @@ from pathlib import Path
 import torch
 
 import qadmm
-from benchmarks import activations_brevitas, common
-from benchmarks.calibration import records
+from benchmarks import activations_brevitas, common, records
 from benchmarks.tasks import OPTIMIZERS, PretrainedMLP, ResNet
 from qadmm import activations
 from qadmm.activations.fitting import fit_inputs
 from qadmm.model import select
-from qadmm.model.batches import read_batch, refresh_batch_norm
+from qadmm.model.batch_norm import refresh_batch_norm
+from qadmm.model.running import read_batch
 from qadmm.recipes.idx import read_split
 from qadmm.recipes.networks import mlp
 from qadmm.weights.ranges import is_junction

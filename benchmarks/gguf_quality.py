@@ -14,8 +14,7 @@ from pathlib import Path
 import torch
 
 import qadmm
-from benchmarks import gguf_model, llama_cpp
-from benchmarks.calibration import records
+from benchmarks import gguf_model, llama_cpp, records
 from benchmarks.common import print_table, remembered
 from benchmarks.gguf_model import FOLDER
 from benchmarks.gguf_writers import CALIBRATION_WINDOWS, WRITERS

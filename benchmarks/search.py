@@ -9,7 +9,7 @@ from benchmarks.methods import METHODS, OPTIONS, VARIANTS
 from benchmarks.records import Records
 from benchmarks.tasks import TASKS, Diverged
 from qadmm import QadmmError
-from qadmm.model.batches import refresh_batch_norm
+from qadmm.model.batch_norm import refresh_batch_norm
 
 RECORDS = Records("training", ("methods.py", "search.py", "tasks.py"))
 LADDERS = {

@@ -15,7 +15,7 @@ from qadmm.activations.places import is_convolution
 from qadmm.admm.penalty import Geometric
 from qadmm.calibration.plan import DEFAULT_GRIDS, Plan, plan
 from qadmm.model import GridSpec, named_tensors, select
-from qadmm.model.batches import observable, read_batch, run_batch
+from qadmm.model.running import observable, read_batch, run_batch
 from qadmm.recipes.config import QuantizeConfig
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.loop import Loop

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from qadmm import activations
-from qadmm.calibration.capture.offloading import offloaded
 from qadmm.distributed import is_sharded, mesh_groups, refuse_sharded, reshard, together, whole
 from qadmm.errors import QadmmError, listed, require, unknown
 from qadmm.files import PathLike
@@ -15,6 +14,7 @@ from qadmm.formats import packed_file
 from qadmm.formats.packed_file import PackedFile
 from qadmm.model import check_finite, plain_state
 from qadmm.model.naming import plain_modules
+from qadmm.model.offloading import offloaded
 from qadmm.runtime.base import dequantized
 from qadmm.runtime.filling import fill
 from qadmm.runtime.kernels import KERNEL_NAMES

@@ -1,6 +1,8 @@
 import copy
+import shutil
 import threading
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -577,3 +579,12 @@ def test_a_weight_that_the_model_overwrites_is_named(write, recwarn):
     model = Custom(forward, **{name: nn.Linear(8, 8) for name in ("a", "b", "merged")})
     calibrate(model, [torch.randn(64, 8)], progress=False)
     assert any("overwrites merged.weight in" in str(one.message) for one in recwarn) == (write != "harmless")
+
+
+def test_a_version_1_checkpoint_still_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent.parent / "released" / "calibration-v1", tmp_path / "checkpoint")
+    model, x = nn.Linear(8, 4, bias=False), torch.arange(64.0).view(8, 8) % 7
+    model.weight.data = torch.arange(32.0).view(4, 8) ** 2 % 37 - 18
+    weights = calibrate(model, [x], "int2-zp", group_size=4, checkpoint=folder, progress=False)
+    assert same_codes(weights, SolvedWeights(folder).solved())
+    assert weights["weight"].codes[0].tolist() == [-2, -1, -1, 0, -2, -1, 1, -2]

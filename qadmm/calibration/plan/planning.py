@@ -18,10 +18,10 @@ from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.grids import Grid
 from qadmm.model import GridChoice, GridSpec, Rule, Target, check_finite, pruned_entries, select
-from qadmm.model.batches import each_batch, read_batch
 from qadmm.model.naming import named_tensors, unwrapped
 from qadmm.model.outputs import OutputKind
 from qadmm.model.pruning import holds_zero
+from qadmm.model.running import each_batch, read_batch
 from qadmm.model.selection import match
 from qadmm.model.substituting import Inventory
 from qadmm.weights import GroupSize

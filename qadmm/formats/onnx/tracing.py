@@ -19,8 +19,8 @@ from qadmm.formats.onnx import exporters
 from qadmm.formats.onnx.rounding import Marks
 from qadmm.formats.onnx.signature import Axes, Call, Run, TensorsOnly, axes_by_input, batch_axis, named_leaves
 from qadmm.model import named_tensors
-from qadmm.model.batches import evaluating
 from qadmm.model.naming import unwrapped
+from qadmm.model.running import evaluating
 from qadmm.weights.ranges import ActivationRange
 
 

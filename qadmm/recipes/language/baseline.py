@@ -10,7 +10,7 @@ from qadmm.activations.fitting import fit_inputs
 from qadmm.calibration.capture.memory import Trimmer
 from qadmm.formats.model_folder import value_of
 from qadmm.model import Target, check_finite
-from qadmm.model.batches import read_batch
+from qadmm.model.running import read_batch
 from qadmm.recipes.language import models
 from qadmm.recipes.language.tasks.examples import Batch
 from qadmm.weights import QuantizedWeight

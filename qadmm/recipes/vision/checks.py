@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from qadmm.errors import QadmmError
-from qadmm.model.batches import evaluating
+from qadmm.model.running import evaluating
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.memory import check_memory
 from qadmm.recipes.vision.config import Config

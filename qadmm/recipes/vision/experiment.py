@@ -17,7 +17,7 @@ from qadmm.distributed import agree
 from qadmm.errors import QadmmError
 from qadmm.formats import packed_file
 from qadmm.model import GridSpec, check_finite
-from qadmm.model.batches import refresh_batch_norm
+from qadmm.model.batch_norm import refresh_batch_norm
 from qadmm.recipes.config import Phase, QuantizeConfig
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.loop import Loop

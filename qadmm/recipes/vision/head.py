@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from qadmm.model.batches import evaluating
+from qadmm.model.running import evaluating
 from qadmm.recipes.vision.scoring import logits_of
 
 

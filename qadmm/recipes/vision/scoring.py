@@ -9,7 +9,7 @@ from torch.nn import functional
 from tqdm.auto import tqdm
 
 from qadmm.errors import QadmmError, listed
-from qadmm.model.batches import evaluating
+from qadmm.model.running import evaluating
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.vision.datasets import Dataset, Split
 

@@ -1,3 +1,0 @@
-"""The former home of `qadmm.model.offloading`."""
-
-from qadmm.model.offloading import offloaded  # noqa: F401
