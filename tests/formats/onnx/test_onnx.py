@@ -21,7 +21,7 @@ from tests.formats.onnx.files import Runtime, code_bits, onnx, over_packed_seque
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:.*_flat_weights")
 
 CODEBOOKS = [Codebook([-1.0, -0.3, 0.0, 0.6]), Codebook(torch.linspace(-1, 1, 200) ** 3)]
-NAMES = [name for name in GRID_NAMES if name not in BLOCK_NAMES]
+NAMES = [name for name in GRID_NAMES if as_grid(name).group_size is None]
 GRIDS = [*NAMES, *CODEBOOKS, Lattice(0.1, -1, 1), Lattice(0.01), Lattice(0.01, 0.1, 0.2)]
 
 
