@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import re
 import string
+import sys
 import tempfile
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -25,13 +26,12 @@ from qadmm.cli import main as command
 from qadmm.recipes.language.run_folder import bytes_of
 
 CASES = {  # width, blocks, vocabulary, flags
-    "shallow": (256, 3, 256, "--tokens 2048 --quick --offload"),
-    "deep": (256, 24, 256, "--tokens 2048 --quick --offload"),
-    "in-memory": (256, 24, 256, "--tokens 2048 --quick"),
-    "wide": (1024, 1, 256, "--tokens 4096"),
-    "tokens": (256, 2, 256, "--tokens 65536"),
-    "vocabulary": (256, 2, 32768, "--tokens 4096"),
-    "steps": (512, 3, 256, "--tokens 2048 --quick --steps 8 --grid q2_k"),
+    "shallow": (256, 3, 256, "--tokens 1024 --quick --offload"),
+    "deep": (256, 12, 256, "--tokens 1024 --quick --offload"),
+    "wide": (768, 1, 256, "--tokens 4096"),
+    "tokens": (256, 1, 256, "--tokens 65536"),
+    "vocabulary": (256, 1, 16384, "--tokens 4096"),
+    "steps": (512, 2, 256, "--tokens 2048 --quick --steps 4 --grid q2_k"),
 }
 
 
@@ -58,12 +58,13 @@ def measure(folder, flags):
 
     out = Path(tempfile.mkdtemp(dir=folder.parent))
     arguments = ["quantize", folder, "--out", out, *flags.split(), "--set", "data.held_out_tokens=512"]
+    tempfile.tempdir = tempfile.mkdtemp(dir=out.parent)
     before, samples, done = psutil.Process().memory_info().rss, [(private_bytes(), 0)], threading.Event()
 
     def watch():
         while not done.wait(0.05):
             with contextlib.suppress(OSError):  # a temporary file may go while it is counted
-                samples.append((private_bytes(), bytes_of(out)))
+                samples.append((private_bytes(), bytes_of(out) + bytes_of(Path(tempfile.gettempdir()))))
 
     threading.Thread(target=watch, daemon=True).start()
     start = sum(os.times()[:4])
@@ -88,6 +89,7 @@ def main():
         pairs = (seconds, expected["seconds"]), (memory / 1e6, (expected["memory"]["cpu"] - before) / 1e6)
         cells = [f"{a:.0f} / {b:.0f}" for a, b in (*pairs, (disk / 1e6, expected["disk"] / 1e6))]
         rows.append([name, f"{count / 1e6:.1f}", f"`{flags}`", *cells])
+        print(*rows[-1], sep="  ", file=sys.stderr)
     print_table(["Case", "Million weights", "Flags", "Seconds", "Memory, MB", "Disk, MB"], rows)
 
 

@@ -1,12 +1,14 @@
 """Decides each weight's grid from its role, the settings and the format."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from glob import escape
 from typing import Any
 
 from qadmm.activations import ActivationSpec
 from qadmm.errors import QadmmError
-from qadmm.grids import name_of
+from qadmm.grids import as_grid, name_of
 from qadmm.model import Rule, Target
 from qadmm.model.selection import match
 from qadmm.recipes.language.config import GridConfig, RecipeConfig
@@ -46,7 +48,6 @@ class Choices:
         self._eligible = _text_weights(model) if self._is_language_model else set(map(id, model.parameters()))
         self._kept_float = destination.stays_float(model)
         self._by_format, activations = self._settings_of_format()
-        self.activations: ActivationSpec = None if config.activations == "float" else config.activations or activations
         self.named: set[str] = set()
         """The weights that a pattern of the user's decides."""
         self._asked: dict[Target, list[Rule]] = {}
@@ -60,6 +61,7 @@ class Choices:
         """Each weight on each of its grids, or on what stands in for a grid that does not fit its rows."""
         if not self.candidates:
             raise QadmmError("Nothing to quantize: every weight is kept float, or has rows that no block type divides.")
+        self.activations = self._activations(activations)
 
     def fallbacks(self, targets: Sequence[Target]) -> list[dict[str, Any]]:
         """The weights that did not get what was asked for."""
@@ -71,25 +73,38 @@ class Choices:
                 found.append({"name": weight.name, "inputs": weight.layout.inputs, "asked": asked, "used": got})
         return found
 
-    def _settings_of_format(self) -> tuple[dict[str, Rule] | None, ActivationSpec]:
-        """Each weight's rule and the activations, where only certain ones reach the engine's fast kernels."""
+    def _settings_of_format(self) -> tuple[dict[str, list[Rule]] | None, ActivationSpec]:
+        """Each weight's rules and the activations, where only certain ones reach the engine's fast kernels."""
         if self._main == "float":
             return None, None
         size = None if self._config.group_size == "channel" else self._config.group_size
-        if (settings := self._destination.settings(self._model, *Rule.of(self._main, size))) is None:
-            return None, None
-        matched: list[tuple[Target, Any]] = match(self._model, settings[0], warn=False)
-        return {weight.name: Rule.of(choice) for weight, choice in matched}, settings[1]
+        rules: dict[str, list[Rule]] = defaultdict(list)
+        for grid in self._destination.candidates if self._config.is_planned else [self._main]:
+            if (settings := self._destination.settings(self._model, *Rule.of(grid, size))) is None:
+                return None, None
+            matched: list[tuple[Target, Any]] = match(self._model, settings[0], warn=False)
+            for weight, choice in matched:
+                rules[weight.name].append(Rule.of(choice))
+        return rules, settings and settings[1]
+
+    def _activations(self, of_format: ActivationSpec) -> ActivationSpec:
+        """Those of the format, unless the user chose. A layer that stays float keeps its inputs too."""
+        if (asked := self._config.activations) is not None:
+            return None if asked == "float" else asked
+        if not isinstance(of_format, Mapping):
+            return of_format
+        quantized = set(map(escape, self.candidates))
+        return {name: grid for name, grid in of_format.items() if name in quantized} or None
 
     def _by_role(self, weight: Target) -> Sequence[Any]:
         destination = self._destination
         if self._main == "float" or not self._is_worthwhile(weight):
             return []
+        if self._by_format is not None:
+            return self._by_format[weight.name]
         if self._config.is_planned:
             for_experts = (grid for bits in range(2, 10) for grid in destination.for_experts(bits))
             return list(dict.fromkeys(for_experts)) if weight.role == "expert" else destination.candidates
-        if self._by_format is not None:
-            return [self._by_format[weight.name]]
         grid, size = self._rule(self._main)
         if any(module is self._model.get_output_embeddings() for module, _ in weight.owners):
             return [(destination.for_output(grid), size)]
@@ -108,10 +123,10 @@ class Choices:
         return weight.role in ("linear", "expert", "output", *["embedding"] * self._destination.packs_embeddings)
 
     def _rule(self, choice: Any) -> Rule:
-        default = _DEFAULT_GROUP if self._by_format is None else "channel"
-        grid, size = Rule.of(
-            choice if isinstance(choice, list | tuple) else (choice, self._config.group_size or default)
-        )
+        if not isinstance(choice, list | tuple):
+            default = self._destination.default_group(as_grid(choice)) if self._by_format is None else "channel"
+            choice = choice, self._config.group_size or default
+        grid, size = Rule.of(choice)
         return Rule(self._destination.adapted(grid), size)
 
     def _candidates(self) -> dict[str, list[Target]]:

@@ -7,6 +7,7 @@ import pydantic
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from qadmm.errors import unknown
+from qadmm.formats.gguf import MIXES, is_mix
 from qadmm.grids import GRID_NAMES
 from qadmm.model import Rule
 from qadmm.recipes.config import Section
@@ -14,7 +15,6 @@ from qadmm.weights.ranges import as_activation_grid
 
 FormatName = Literal["gguf", "compressed-tensors", "onnx", "qadmm"]
 
-MIXES: tuple[str, ...] = ()
 _OWN_SHARE = 0.5
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
@@ -73,7 +73,7 @@ class GridConfig(Section):
     def mix(self) -> str | None:
         """The mix of llama.cpp's that the blocks' grid names, if it is no single type."""
         main = self._table.get("*")
-        return main if main in MIXES else None
+        return main if isinstance(main, str) and is_mix(main) else None
 
     @property
     def is_planned(self) -> bool:

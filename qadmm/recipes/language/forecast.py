@@ -1,6 +1,7 @@
 """The memory, disk and time that a run is expected to take. `benchmarks.forecast` compares them with measurements."""
 
 import shutil
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,25 +13,32 @@ import torch
 
 from qadmm.errors import QadmmError
 from qadmm.model import Target
+from qadmm.model.batch_norm import batch_norms
 from qadmm.recipes.language.config import GridConfig
 from qadmm.recipes.language.tasks.examples import Positions
 from qadmm.recipes.memory import room_left
 from qadmm.recipes.terminal import size
+from qadmm.training.distill import training_bytes
 
 _CPU = torch.device("cpu")
 _SMALLER_BATCH = "Give --set data.batch_size=1, or a shorter data.context."
 _SURE = 0.75  # of a forecast of memory. Only a run that would not fit even so is refused.
 
-_TOKEN_BYTES = 16  # for each token and channel of the widest layer's input
+_FIXED_BYTES = 120e6  # the libraries' workspaces, the held-out outputs, and holes in the heap
+_TOKEN_VALUES, _ROUTED_VALUES = 2, 12  # for each token and channel: of a dense model, and with experts or BatchNorm
 _CODE_BYTES = 1.3  # for each quantized weight
-_HESSIAN_BYTES = 40  # for each entry of a layer's two Hessians, with their factors
-_SOLVE_BYTES, _SOLVE_WEIGHTS = 80, 1 << 24  # for each weight of the piece that is solved, and the largest piece
+_HESSIAN_BYTES, _SOLVE_BYTES = 40, 21  # for each entry of the widest layer's Hessian, and of the largest weight
+_OUTPUT_BYTES = 2560  # for each output of a layer, in the blocks of its Hessian
 _LOGIT_BYTES = 20  # for each logit of a batch, with its gradient
-_TRAINING_TOKEN_BYTES = 12  # for each token and each input or output of a layer, kept for the backward pass
+_GRAPH_BYTES = 8  # for each token of a batch and each input or output of a layer, kept for the backward pass
+_MOST_CACHE = 4 << 30  # of the keys and values, while the model writes
 
-_PASSES = {False: 10, True: 4}  # forward passes' worth of calibration, by `quick`
-_SOLVE_FLOPS = {False: 100_000, True: 25_000}  # for each weight, in the time that a matmul takes for as many
-_SAMPLING_PASSES, _PLANNING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 4, 5
+# Time is counted in a float32 matmul's operations, by `quick`.
+_PASSES = {False: 12, True: 5}  # forward passes' worth of calibration
+_SAMPLING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 5
+_WEIGHT_FLOPS = {False: (30_000, 70), True: (12_000, 20)}  # to solve a weight, and more for each input of its layer
+_LAYER_SECONDS = {False: 0.3, True: 0.15}  # which the smallest layer takes on any device
+_READ_BYTES = 1e9  # of an offloaded model, in a second
 
 
 class Need(NamedTuple):
@@ -69,7 +77,8 @@ class Forecast:
 
     def choose_training(self) -> str:
         """What `distill` can train here."""
-        return "all"
+        fits = _total(self._training("all"), self.device) <= self.machine.rooms[self.device]
+        return "all" if fits and not self._offloaded_bytes else "scales"
 
     def check(self, train: str, written: int) -> None:
         """Refuse a run that cannot fit in memory, or on the disk beside what it has `written`."""
@@ -81,12 +90,17 @@ class Forecast:
                         f"{stage} needs about {size(total)} of memory on {device}, and {size(room)} is left. "
                         f"{size(most.nbytes)} is for {most.purpose}. {most.advice}"
                     )
-        folder = self.machine.folder
-        if (needed := self._disk(train) - written) > (free := shutil.disk_usage(folder).free):
-            raise QadmmError(
-                f"The run needs about {size(needed)} of disk space in {folder}, and {size(free)} is free. "
-                "Give an --out on another disk."
-            )
+        out, temporary = self.machine.folder, Path(tempfile.gettempdir())
+        beside = self._temporary_bytes * (out.stat().st_dev == temporary.stat().st_dev)
+        for folder, needed, remedy in (
+            (out, self._disk(train) + beside - written, "Give an --out"),
+            (temporary, self._temporary_bytes, "Set TMPDIR to a folder"),
+        ):
+            if needed > (free := shutil.disk_usage(folder).free):
+                raise QadmmError(
+                    f"The run needs about {size(needed)} of disk space in {folder}, and {size(free)} is free. "
+                    f"{remedy} on another disk."
+                )
 
     def summary(self, train: str, processes: int) -> dict[str, Any]:
         """For the report. The memory is that of one process, with all that it had before."""
@@ -95,71 +109,102 @@ class Forecast:
         memory[_CPU] += self.machine.resident
         return {
             "memory": {str(device): round(count) for device, count in memory.items()},
-            "disk": round(self._disk(train)),
+            "disk": round(self._disk(train) + self._temporary_bytes),
             "seconds": self._seconds(processes),
         }
 
-    def _disk(self, train: str) -> float:
+    def _disk(self, train: Any) -> float:
         """The result, beside the checkpoint."""
         state = training_bytes(self.targets, train) * 3 / 4 if self.settings.steps else 0
         return self.result_bytes + _CODE_BYTES * self._count + state
 
     def _seconds(self, processes: int) -> float:
         settings, positions = self.settings, self.positions
-        layers = sum(target.parameter.numel() for target in self.targets if target.role not in ("embedding", "output"))
-        tokens = positions.calibration * (_PASSES[settings.quick] / processes + _PLANNING_PASSES * settings.is_planned)
-        tokens += _SAMPLING_PASSES * positions.written + _SCORING_PASSES * positions.held_out
-        tokens += _STEP_PASSES * settings.steps * positions.batch
-        forward = 2 * (layers + self._vocabulary * self._width)
-        return (tokens * forward + _SOLVE_FLOPS[settings.quick] * self._count / processes) / self.machine.flops
+        tokens = _PASSES[settings.quick] * positions.calibration / processes + _SCORING_PASSES * positions.held_out
+        tokens += _SAMPLING_PASSES * positions.written + _STEP_PASSES * settings.steps * positions.batch
+        forward = 2 * (sum(target.parameter.numel() for target in self._layers) + self._vocabulary * self._width)
+        each, by_input = _WEIGHT_FLOPS[settings.quick]
+        solved = (target for target in self.targets if target.role != "embedding" or self._vocabulary)
+        solves = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in solved)
+        solves *= 1 / processes + settings.is_planned  # a plan's trials take about as long again
+        reads = self._offloaded_bytes * (positions.written_length + 3 * settings.steps) / _READ_BYTES
+        fixed = _LAYER_SECONDS[settings.quick] * len(self.targets)
+        return (tokens * forward + solves) / self.machine.flops + reads + fixed
 
     def _stages(self, train: str) -> dict[str, list[Need]]:
-        return {"Calibration": self._calibration()} | (
-            {"Training": self._training(train)} if self.settings.steps else {}
-        )
+        """What is in memory together, at each of the run's peaks."""
+        held = 0 if self._offloaded_bytes else self._count  # an offloaded model's codes wait on disk
+        codes, copies = _CODE_BYTES * held, self.model.dtype.itemsize * held  # the copies are to undo a failure
+        packed = Need(self.result_bytes, _CPU, "the packed weights", "Give a smaller --grid.")
+        stages = {
+            "Sampling": [Need(self._cache_bytes, self.device, "keys and values", "Give --no-own-text.")],
+            "Scoring": [packed, self._batch(backward=False)],
+            "The backward pass": [self._batch(backward=not self.settings.quick)],
+            "Calibration": [*self._solving(), Need(codes, _CPU, "the codes", self._weights_advice)],
+            "Installing the result": [Need(codes + copies, _CPU, "the codes and a copy", self._weights_advice)],
+        }
+        always = {stage: [*self._always(), *needs] for stage, needs in stages.items()}
+        return always | ({"Training": self._training(train)} if self.settings.steps else {})
 
-    def _calibration(self) -> list[Need]:
-        layouts = [target.layout for target in self.targets if target.role not in ("embedding", "output")]
-        widest = max((layout.inputs for layout in layouts), default=self._width)
-        hessians = max((one.inputs**2 + (one.channels // one.blocks) ** 2 for one in layouts), default=0)
-        piece = min(_SOLVE_WEIGHTS, max(target.parameter.numel() for target in self.targets))
-        flag = "--tokens" if self.positions.are_tokens else "--examples"
-        copies = 0 if self._is_offloaded else self.model.dtype.itemsize  # so that a failure can be undone
+    def _solving(self) -> list[Need]:
+        widest = max(target.layout.inputs for target in self.targets)
+        largest = max(target.parameter.numel() // target.layout.blocks for target in self.targets)
+        advice = f"Give fewer {'--tokens' if self.positions.are_tokens else '--examples'}."
+        is_dense = not batch_norms(self.model) and all(target.role != "expert" for target in self.targets)
+        each = (_TOKEN_VALUES if is_dense else _ROUTED_VALUES) * self.model.dtype.itemsize * (self._width or widest)
         return [
-            *self._always(),
-            Need(_TOKEN_BYTES * self.positions.calibration * widest, _CPU, "activations", f"Give fewer {flag}."),
-            Need(_HESSIAN_BYTES * hessians + _SOLVE_BYTES * piece, self.device, "one layer", "Give another --device."),
-            Need((_CODE_BYTES + copies) * self._count, _CPU, "the quantized weights", self._weights_advice),
+            Need(each * self.positions.calibration, _CPU, "activations", advice),
+            self._batch(backward=False),
+            Need(_HESSIAN_BYTES * widest**2 + _SOLVE_BYTES * largest, self.device, "a layer", "Give another --device."),
         ]
 
-    def _training(self, train: str) -> list[Need]:
-        sides = sum(
-            one.layout.inputs + one.layout.channels // one.layout.blocks for one in self.targets if one.role == "linear"
-        )
+    def _training(self, train: Any) -> list[Need]:
         advice = "Leave out --steps" + (", or give --set quantize.train=scales." if train == "all" else ".")
-        return [
-            *self._always(),
-            Need(training_bytes(self.targets, train), self.device, "the training state", advice),
-            Need(_TRAINING_TOKEN_BYTES * self.positions.batch * sides, self.device, "one batch", _SMALLER_BATCH),
-        ]
+        state = Need(training_bytes(self.targets, train), self.device, "the training state", advice)
+        return [*self._always(), self._batch(backward=True), state]
+
+    def _batch(self, *, backward: bool) -> Need:
+        sides = sum(one.layout.inputs + one.layout.channels // one.layout.blocks for one in self._layers)
+        sides //= 1 if backward and not self._offloaded_bytes else self._depth
+        each = _LOGIT_BYTES * self._vocabulary + _GRAPH_BYTES * sides
+        return Need(each * self.positions.batch, self.device, "one batch", _SMALLER_BATCH)
 
     def _always(self) -> list[Need]:
         resident = sum(one.nbytes for one in self.model.parameters() if not one.is_meta)
-        away = sum(one.nbytes for one in self.model.parameters() if one.is_meta)
-        blocks = getattr(self.model.config.get_text_config(), "num_hidden_layers", 1)
-        logits = _LOGIT_BYTES * self.positions.batch * self._vocabulary
+        resident += 2 * self._offloaded_bytes // self._depth
         return [
-            Need(resident + 2 * away / blocks, self.device, "the float weights", self._weights_advice),
-            Need(logits, self.device, "one batch", _SMALLER_BATCH),
+            Need(resident, self.device, "the float weights", self._weights_advice),
+            Need(_FIXED_BYTES, _CPU, "the libraries", "Only more memory helps."),
         ]
 
     @property
-    def _weights_advice(self) -> str:
-        return "Only more memory helps." if self._is_offloaded else "Give --offload."
+    def _temporary_bytes(self) -> float:
+        """Those of an offloaded model: its codes and, for the backward pass, each layer's output Hessian."""
+        outputs = 0 if self.settings.quick else sum(target.layout.channels for target in self._layers)
+        return _CODE_BYTES * self._count + _OUTPUT_BYTES * outputs if self._offloaded_bytes else 0
 
     @property
-    def _is_offloaded(self) -> bool:
-        return any(one.is_meta for one in self.model.parameters())
+    def _cache_bytes(self) -> int:
+        config = self.model.config.get_text_config()
+        heads = [getattr(config, f"num_{kind}_heads", None) for kind in ("key_value", "attention")]
+        width = self._width * heads[0] // heads[1] if all(type(one) is int for one in heads) else self._width
+        return int(min(_MOST_CACHE, 2 * self._depth * width * self.model.dtype.itemsize * self.positions.written))
+
+    @property
+    def _layers(self) -> list[Target]:
+        return [target for target in self.targets if target.role not in ("embedding", "position", "output")]
+
+    @property
+    def _depth(self) -> int:
+        return getattr(self.model.config.get_text_config(), "num_hidden_layers", None) or 1
+
+    @property
+    def _weights_advice(self) -> str:
+        return "Only more memory helps." if self._offloaded_bytes else "Give --offload."
+
+    @property
+    def _offloaded_bytes(self) -> int:
+        return sum(one.nbytes for one in self.model.parameters() if one.is_meta)
 
     @property
     def _count(self) -> int:
@@ -167,16 +212,11 @@ class Forecast:
 
     @property
     def _vocabulary(self) -> int:
-        output = self.model.get_output_embeddings()
-        return 0 if output is None else len(output.weight)
+        return len(getattr(self.model.get_output_embeddings(), "weight", ()))
 
     @property
     def _width(self) -> int:
         return getattr(self.model.config.get_text_config(), "hidden_size", 0)
-
-
-def training_bytes(targets: Sequence[Target], train: str) -> int:
-    return 22 * sum(target.parameter.numel() for target in targets)
 
 
 def describe_forecast(summary: Mapping[str, Any]) -> str:

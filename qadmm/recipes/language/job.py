@@ -54,8 +54,6 @@ class Job:
         template = config.model.template
         self.destination = DESTINATIONS[config.format or ""](source, Path(template) if template else None)
         self.folder = RunFolder(output, self.destination.result, resumes=saved is not None)
-        if hardware.world > 1:
-            raise QadmmError("qadmm quantize runs in one process. Start it without torchrun.")
         check_settings(config, self.destination)
         self.folder.check([source.path, config.data.path, template])
         self.destination.check_source()
@@ -113,7 +111,7 @@ class Job:
         obstacles = {
             "A GGUF file is loaded whole": self.source.is_gguf and self.device.type == "cpu",
             "ONNX is exported from the whole model": self.config.format == "onnx",
-            "Training all weights needs the whole model in memory": settings.steps,
+            "Training all weights needs the whole model in memory": settings.steps and settings.train == "all",
         }
         obstacle = next((reason for reason, applies in obstacles.items() if applies), None)
         if asked and obstacle:
@@ -131,7 +129,7 @@ class Job:
     def _announce(self, model: Any, budget: Budget) -> str:
         """Say what the run will take, or refuse it. Returns what is to be trained."""
         settings, positions = self.config.quantize, self.examples.positions()
-        forecast = Forecast(model, budget.smallest, positions, settings, self.machine, budget.expected_bytes)
+        forecast = Forecast(model, budget.largest, positions, settings, self.machine, budget.expected_bytes)
         train = self.record.training(forecast.choose_training)
         forecast.check(train, written=bytes_of(self.folder.folder))
         self.record["forecast"] = forecast.summary(train, self.hardware.world)
@@ -181,6 +179,7 @@ class Job:
                 quick=self.config.quantize.quick,
                 round_only=fine_tables(targets),
                 checkpoint=self.folder,
+                process_group=self.hardware.group,
             )
 
     def _distill(self, model: Any, start: ModelWeights, split: Split, train: Any) -> ModelWeights:
@@ -197,6 +196,7 @@ class Job:
                 held_out=held_out or None,
                 start=start,
                 steps=settings.steps,
+                train=train,
                 learning_rate=settings.learning_rate,
                 checkpoint=self.folder.distillation,
             )

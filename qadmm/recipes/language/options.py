@@ -28,6 +28,7 @@ _FORMATS = click.Choice(["gguf", "compressed-tensors", "onnx", "qadmm"], case_se
 @click.option("--template", metavar="FILE", help="An unquantized GGUF file of MODEL, whose metadata the result keeps.")
 @click.option("--grid", help="Such as q4_0, Q4_K_M, int3 or nvfp4. Default: q4_k for GGUF, int8 for ONNX, else int4.")
 @click.option("--bits", type=float, help="Choose a grid for each weight, with at most this mean.")
+@click.option("--size", help="Choose a grid for each weight, for a result of at most this size, such as 4GB.")
 @options.group_size
 @click.option("--activations", metavar="GRID", help="Such as int8-dynamic, or float. Default: float, except for ONNX.")
 @click.option("--steps", type=int, help="Steps of quantization-aware distillation after calibration. Default: 0.")

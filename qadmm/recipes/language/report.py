@@ -72,7 +72,7 @@ def _kinds(report: Mapping[str, Any]) -> list[str]:
 def _speed(report: Mapping[str, Any]) -> list[str]:
     times = report.get("milliseconds") or {}
     return [
-        f"A batch of {count} takes {taken:.3g} ms, and in float {times['float'][count]:.3g} ms."
+        f"A batch of {count} takes {taken:,.1f} ms, and in float {times['float'][count]:,.1f} ms."
         for count, taken in times.get("quantized", {}).items()
     ]
 

@@ -1,8 +1,11 @@
 """`qadmm quantize`, from the command line to what other programs open."""
 
+import errno
+import os
 import shutil
 from itertools import chain
 from pathlib import Path
+from unittest.mock import Mock
 
 import gguf
 import huggingface_hub
@@ -14,10 +17,14 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import qadmm
 from qadmm.cli import main
+from qadmm.formats.gguf import mix_size, template_for
 from qadmm.formats.packed_file import read
-from qadmm.recipes.language import destinations, job, models
+from qadmm.recipes.language import destinations, forecast, job, models
+from qadmm.recipes.language.config import read_size
 from qadmm.recipes.language.run_folder import RunFolder
+from tests import ranks
 from tests.commands import RELEASED
+from tests.commands import report as report_of
 from tests.pretrained import language_model, model_folder, sentences
 from tests.recipes.language.running import edit, quantize, refusal, run, spy
 
@@ -153,12 +160,77 @@ def test_a_result_that_is_not_the_quantized_model_is_refused_and_the_work_kept(k
 
 def test_a_budget_of_bits_and_patterns_in_a_config():
     Path("settings.toml").write_text('format = "qadmm"\n[quantize.grid]\n"*" = "int8"\nlm_head = "float"\n')
-    report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64)
+    report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64, "--no-own-text")
     assert 4 < report["bits_per_weight"] <= 4.2 and "lm_head.weight" not in report["grids"]
     assert len({grid for grid, _ in report["grids"].values()}) > 1
-    report = quantize("--bits", 5.5, "--overwrite")
+    report = quantize("--bits", 5.5, "--overwrite", "--offload", "--no-own-text")
     assert 5 < report["bits_per_weight"] <= 5.5 and not Path("out/model").exists()
-    assert quantize("--config", "out/plan.toml", "--offload", out="planned")["grids"] == report["grids"]
+    assert quantize("--config", "out/plan.toml", "--no-own-text", out="planned")["grids"] == report["grids"]
+
+
+@pytest.mark.parametrize("kind", ["gguf", "compressed-tensors", "qadmm"])
+def test_a_size_bounds_the_result_itself(kind):
+    least = int(refusal("--format", kind, "--size", "1kB").split()[-1].rstrip("."))
+    assert "cannot be reached" in refusal("--format", kind, "--size", least - 1)
+    report = quantize("--format", kind, "--size", f"{(least + 9000) / 1024} KiB", "--no-own-text")
+    written = sum(path.stat().st_size for path in Path("out").glob("model*/**/*" if kind != "gguf" else "*.gguf"))
+    assert 0.96 * (least + 9000) < written == report["bytes"] <= least + 9000  # one layer's step is 2% here
+    if kind == "compressed-tensors":
+        grids = [report["grids"][f"model.layers.0.self_attn.{name}_proj.weight"] for name in "qkv"]
+        assert grids[0] == grids[1] == grids[2]
+
+
+def test_a_mix_is_a_size():
+    report = quantize("--grid", "Q4_K_M", "--no-own-text")
+    template = template_for(AutoModelForCausalLM.from_pretrained("float"), AutoTokenizer.from_pretrained("float"))
+    assert 0.96 < report["bytes"] / mix_size(template, "q4_k_m") <= 1 and Path("out/plan.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "count"), [("4G", 4e9), ("4 GiB", 2**32), ("3500MB", 35e8), (" .5gb", 5e8), ("12", 12), ("1.5Ki", 1536)]
+)
+def test_sizes(text, count):
+    assert read_size(text) == count
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # two steps may gain nothing
+def test_only_scales_train_when_all_weights_would_not_fit(monkeypatch):
+    monkeypatch.setattr(forecast, "training_bytes", lambda _, train: 10**15 if train == "all" else 0)
+    assert "quantize.train=scales" in refusal("--steps", 2, "--set", "quantize.train=all")
+    report = quantize("--steps", 2, "--format", "qadmm", "--no-own-text")
+    assert report["distillation"]["train"] == "scales" and "trains only the scales" in report["printed"]
+
+
+def test_what_is_solved_outlives_a_lack_of_memory_and_a_full_disk(monkeypatch):
+    def fail(error):
+        return Mock(side_effect=error)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "disk_usage", lambda _: Mock(free=1000))
+        assert "another disk" in refusal()
+    monkeypatch.setattr(job, "distill", fail(RuntimeError("DefaultCPUAllocator: can't allocate memory")))
+    last = run("--steps", 2, "--no-own-text").stderr.splitlines()[-1]
+    assert all(words in last for words in ("Out of memory", "7 solved weights are kept", "--steps 0"))
+    monkeypatch.setattr(RunFolder, "add", None)
+    with monkeypatch.context() as patch:
+        patch.setattr(destinations.gguf, "export_gguf", fail(OSError(errno.ENOSPC, "No space left on device")))
+        last = run("--resume", "--steps", 0).stderr.splitlines()[-1]
+    assert all(words in last for words in ("model.gguf", "No space left", "7 solved weights are kept"))
+    assert quantize("--resume")["distillation"] is None
+
+
+def _quantize_in(folder):
+    os.chdir(folder)
+    result = run("--format", "qadmm", "--set", "data.batch_size=2", out="shared")
+    return result.exit_code, result.stdout
+
+
+def test_two_processes_give_the_result_of_one(tmp_path):
+    first, second = ranks.run(2, _quantize_in, tmp_path)
+    assert (first[0], second) == (0, (0, "")) and "Wrote shared/model" in first[1]
+    alone = quantize("--format", "qadmm", "--set", "data.batch_size=2")
+    assert report_of("shared")["kl"] == pytest.approx(alone["kl"], rel=0.25) and alone["kl"] < alone["rounding"]["kl"]
+    assert {path.name for path in Path("shared").iterdir()} == {"model", "report.json"}
 
 
 def test_a_killed_run_goes_on_to_the_same_file(monkeypatch):
@@ -282,6 +354,7 @@ BAD_INPUT = {
     "not both": (None, ["--grid", "q4_0", "--bits", 4]),
     "cannot be met": (None, ["--bits", 1]),
     "Leave out --offload": (None, ["--steps", 5, "--offload", "--set", "quantize.train=all"]),
+    "is no size": (None, ["--size", "4 gigs"]),
     "Give fewer --tokens": (None, ["--tokens", 10**11]),
     "--group-size": (None, ["--group-size", 128]),
     "which is an input": (None, ["--out", "float", "--overwrite"]),

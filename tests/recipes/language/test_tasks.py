@@ -4,6 +4,7 @@ import random
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import soundfile
 import torch
@@ -106,6 +107,22 @@ def test_each_task_is_reported_in_its_own_terms(task, monkeypatch):
         same = sum(bool((wanted[a, 1] > wanted[b, 1]) == (given[a, 1] > given[b, 1])) for a, b in pairs)
         assert report["same_order"] == pytest.approx(same / len(pairs)) and batches[0]["token_type_ids"].any()
     assert ("same_words" in report) == task.endswith("seq2seq")
+
+
+def test_an_encoder_goes_to_onnx_by_default_and_is_scored_there(monkeypatch):
+    task = "embedding"
+    model, data = checkpoint(task)
+    calls = spy(monkeypatch, job, "Evaluation")
+    report = quantize(*FEW, data=data)
+    session = onnxruntime.InferenceSession("out/model/model.onnx")
+
+    def opened(**batch):
+        return [torch.from_numpy(session.run(None, {name: x.numpy() for name, x in batch.items()})[0])]
+
+    batches = calls[0].args[2]["your data"]
+    wanted, given = (torch.cat([rows_of(task, one, batch) for batch in batches]) for one in (model, opened))
+    assert 1 - report["cosine"] == pytest.approx(1 - F.cosine_similarity(wanted, given).mean().item(), rel=0.02)
+    assert report["engine"] == "onnxruntime" and report["milliseconds"]["float"].keys() == {"1", "8"}
 
 
 def rows_of(task, model, batch):

@@ -46,6 +46,7 @@ class Positions(NamedTuple):
     held_out: int
     written: int = 0
     """Those that the model generates first."""
+    written_length: int = 0
     are_tokens: bool = False
     """Whether --tokens counts them, and not --examples."""
 

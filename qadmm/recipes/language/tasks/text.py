@@ -43,7 +43,8 @@ class Text(Examples):
         own = each * bool(self._own_windows)
         held_out = own + 2 * each // _STANDARD_PART + (self._given.held_out.numel() if self._given else 0)
         written = self._own_windows * self._own_length + own
-        return Positions(self.counts["calibration_tokens"], self.size * self._context(), held_out, written, True)
+        counts = self.counts["calibration_tokens"], self.size * self._context(), held_out
+        return Positions(*counts, written, self._own_length * bool(written), are_tokens=True)
 
     def split(self, model: Any, device: torch.device, remember: Remember) -> Split:
         own = remember(lambda: self._sample(model)) if self._own_windows else {}
