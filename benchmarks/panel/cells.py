@@ -39,7 +39,7 @@ CELLS = [
     Cell("gemma3", "int2", "encyclopedia"),
     Cell("minilm", "int3", "encyclopedia"),
     Cell("resnet20", "int2", "images"),
-    Cell("resnet18", "int2", "images"),
+    Cell("lite0", "int4", "images"),
 ]
 MODELS = [name for name in dict.fromkeys(cell.model for cell in CELLS) if name not in HELD_OUT]
 
@@ -82,10 +82,10 @@ def _encoder(cell: Cell, method: str, options: dict):
 
 
 def _classifier(cell: Cell, method: str, options: dict):
-    """The error is the KL divergence. The first and the last layer have 8 bits."""
+    """The error is the KL divergence. ResNet-20's first and last layer have 8 bits."""
     task = _task(tasks.TASKS[cell.model])
     model, batches = task.model(), task.batches(0)
-    grids = {"*": cell.grid, "conv1": "int8", "fc" if hasattr(model, "fc") else "linear": "int8"}
+    grids = {"*": cell.grid} | ({"conv1": "int8", "linear": "int8"} if cell.model == "resnet20" else {})
     return (
         lambda: qadmm.calibrate(model, batches, grids, progress=False, **options),
         lambda split: {"images": task.score(model, split)["kl"]},

@@ -8,7 +8,7 @@ import qadmm
 def calibrate(model, layers: list[str], batches: list, grid: str, **options) -> None:
     group_size = 64 if grid.startswith("int") else None
     grids = {f"{name}.weight": grid for name in layers}
-    qadmm.calibrate(model, batches, grids, group_size=group_size, progress=False, **options)
+    qadmm.calibrate(model, batches, grids, group_size=group_size, keep_zeros=False, progress=False, **options)
 
 
 @torch.no_grad()
