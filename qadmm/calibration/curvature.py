@@ -138,7 +138,8 @@ class _GradientObserver(Tracker):
             gradient = torch.atleast_2d(gradient) if window is None else window.channels_last(gradient)
             importance, factors = _row_weights(gradient, input_sizes, kept)
             self._sums.add(part, gradient, factors, self.forward.index if window else None)
-            readers.importances.append(importance)
+            if window is None:  # an image's errors add up over many positions, so that single ones say little
+                readers.importances.append(importance)
 
         return self._observe(output, on_gradient)
 

@@ -10,8 +10,7 @@ from qadmm.solvers.discrete.quadratic import unit_diagonal
 
 _ROUNDING = 0.0025  # of each diagonal entry, which keeps the matrix definite in bfloat16
 _LEAST, _MOST, _STRIDE = 0.004, 1.0, 4.0  # dampings, in units of the median diagonal entry
-_MARGIN = 0.7  # for other kinds of data, in units of the geometric mean eigenvalue
-_OUTPUT_DAMPING, _RIDGE = 0.7, 0.05
+_RIDGE = 0.05
 
 
 class Metric:
@@ -21,8 +20,9 @@ class Metric:
     huge ones make up most of the mean.
     """
 
-    def __init__(self, gram: Tensor) -> None:
-        self.gram = gram
+    def __init__(self, gram: Tensor, margin: float = 0.0) -> None:
+        """`margin` allows for data of another kind than the matrix was summed from."""
+        self.gram, self._margin = gram, margin
 
     @property
     def matrix(self) -> Tensor:
@@ -65,7 +65,7 @@ class Metric:
     def _damping(self, diagonal: Tensor) -> Tensor:
         """What to add to the diagonal."""
         median = positive_median(diagonal)
-        return _OUTPUT_DAMPING * median * (diagonal / median).clamp_min(0.1).sqrt()
+        return max(self._margin, _LEAST) * median * (diagonal / median).clamp_min(0.1).sqrt()
 
     @cached_property
     def _scaled(self) -> tuple[Tensor, Tensor]:
@@ -88,8 +88,8 @@ class Ridge(Metric):
     `held_out` holds some of X's rows, as [groups, rows, d], for cross-validation.
     """
 
-    def __init__(self, gram: Tensor, count: int, held_out: Tensor | None = None) -> None:
-        super().__init__(gram)
+    def __init__(self, gram: Tensor, count: int, held_out: Tensor | None = None, margin: float = 0.0) -> None:
+        super().__init__(gram, margin)
         self.count, self.held_out = count, held_out
 
     def predict_held_out(self, fitted: Tensor, targets: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class InputMetric(Ridge):
 
     A solver moves its error to the directions in which H is small, and with finitely many samples some are small by
     chance. The multiple is therefore chosen by cross-validation on the held-out rows.
-    Data of another kind differ more than that shows, so a share of H's geometric mean eigenvalue is added on top. That
+    Data of another kind differ more than that shows, so `margin` times H's geometric mean eigenvalue is added on top. That
     costs little on the calibration data, however widely the eigenvalues spread.
     """
 
@@ -149,7 +149,7 @@ class InputMetric(Ridge):
         for stride in (1 / _STRIDE, _STRIDE) if held_out is not None else ():
             while _LEAST <= best * stride <= _MOST and trial(best * stride)[0] < trial(best)[0]:
                 best *= stride
-        return best * median + _MARGIN * trial(best)[1]
+        return best * median + self._margin * trial(best)[1]
 
 
 def positive_median(rows: Tensor) -> Tensor:

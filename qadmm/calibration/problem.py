@@ -1,6 +1,7 @@
 """One layer's least-squares objective, as a weighted distance from the best float values."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +13,22 @@ from qadmm.weights import Scheme
 
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
 _FEWEST_HELD_OUT = 16
-_CLEAR_GAIN = 0.9
 _LEAST_SPREAD = 1.04  # of G, below which solving the rows separately is as good, and faster
 _SCARCE = 2  # samples for each input
 _MOST_STRETCH = 0.6
+
+
+class Margins(NamedTuple):
+    """How far a solve allows for data of another kind than it has seen."""
+
+    inputs: float
+    outputs: float
+    light_error: float
+    """A lightly damped correction is taken if it leaves less than this share of the damped one's error."""
+
+
+_WIDE = Margins(0.7, 0.7, 0.9)
+_NARROW = Margins(0.1, 0.2, 1.0)  # a convolution's patches differ far less between kinds of image than tokens do
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +74,7 @@ class Regression:
 
     def __init__(self, weight: Tensor, statistics: Statistics, factors: Tensor | None, has_shift: bool) -> None:
         self.weight, self._statistics, self._factors = weight, statistics, factors
-        samples = statistics.samples
+        samples, self._margins = statistics.samples, _NARROW if statistics.patches else _WIDE
         self._share = min(samples / (samples + _BIAS_PRIOR), 0.999) if has_shift else 0.0
         self._deficit = statistics.deficit
         if statistics.drift is not None:
@@ -77,16 +90,16 @@ class Regression:
             gram = gram * column_gains * column_gains.mT
         metrics = statistics.metrics if column_gains is None else {}
         if self._share not in metrics:
-            metrics[self._share] = InputMetric(gram, int(statistics.independent), self._held_inputs(column_gains))
+            held_out = self._held_inputs(column_gains)
+            metrics[self._share] = InputMetric(gram, int(statistics.independent), held_out, self._margins.inputs)
         inputs = metrics[self._share]
         weight = self.weight if self._factors is None else self.weight * (self._factors != 0)
         centre = weight + self._correction(inputs, row_gains, column_gains)
+        outputs = output_metrics(curvature, row_gains, self._margins) if curvature and len(gram) == 1 else None
         if transposed:
             identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None])
-            is_whole = curvature is not None and len(curvature) == 1
-            columns = output_metrics(curvature, row_gains)[0] if curvature and is_whole else identity
+            columns = outputs[0] if outputs and len(outputs) == 1 else identity
             return Problem(scheme, weight.T, centre.T.contiguous(), columns, [inputs])
-        outputs = output_metrics(curvature, row_gains) if curvature and len(gram) == 1 else None
         if outputs and scheme.layout.group_size != "tensor" and all(one.spread < _LEAST_SPREAD for one in outputs):
             outputs = None
         return Problem(scheme, weight, centre, inputs, outputs)
@@ -114,7 +127,7 @@ class Regression:
             change = inputs.light.solve(pull) * (statistics.samples / (statistics.samples + self.weight.shape[1]))
         else:
             (change, error), (light, light_error) = (_validated(one, pull, targets) for one in (inputs, inputs.light))
-            change = light.where(light_error < _CLEAR_GAIN * error, change)
+            change = light.where(light_error < self._margins.light_error * error, change)
         return change.flatten(0, 1) if row_gains is None else change.flatten(0, 1) / row_gains
 
     def _held_deficit(self) -> Tensor | None:
@@ -163,9 +176,9 @@ def _validated(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[Tensor, Ten
     return change.mul_(share), (predicted * share - targets).square().sum()
 
 
-def output_metrics(blocks: list[Tensor], gains: Tensor | None = None) -> list[Metric]:
+def output_metrics(blocks: list[Tensor], gains: Tensor | None = None, margins: Margins = _WIDE) -> list[Metric]:
     """The blocks of G, damped, for a weight whose rows are multiplied by `gains`."""
     if gains is not None:
         parts = gains.split([len(block) for block in blocks])
         blocks = [block * part * part.T for block, part in zip(blocks, parts, strict=True)]
-    return [Metric(block.unsqueeze(0)) for block in blocks]
+    return [Metric(block.unsqueeze(0), margins.outputs) for block in blocks]

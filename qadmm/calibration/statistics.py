@@ -58,6 +58,8 @@ class Statistics:
     """Some rows of [X 1] for cross-validation. Each of the first batches fills a stretch of its own; the rest is 0."""
     held_errors: Tensor | None = None
     """The same rows of F - X or of D."""
+    patches: int = 0
+    """The rows that are a convolution's patches."""
     metrics: dict[float, InputMetric] = field(default_factory=dict, repr=False)
     """Kept for the next layer with the same inputs, by the share of the mean that was taken out."""
 
@@ -112,7 +114,7 @@ class _Sums:
         self._kept = min(1.0, wanted * share_per_patch) if use.window else 1.0
         self._gram = torch.zeros(groups, width, width, device=device, dtype=torch.float32)
         self._total, self._mass = torch.zeros_like(self._gram[:, :1]), self._gram.new_zeros(())
-        self._rows, self._worth = 0, 0.0
+        self._rows, self._patches, self._worth = 0, 0, 0.0
         # bfloat16 is enough for the products with F - X, which make up only a correction.
         self._dtype = torch.bfloat16 if groups == 1 and width >= 256 and has_fast_bfloat16(device) else torch.float32
         self._weight = None if weight is None else weight().unflatten(0, (groups, -1)).to(self._dtype)
@@ -130,6 +132,7 @@ class _Sums:
             self._add_piece(piece, sample.norm_gain, use.batch, held)
             held = 0
         self._rows += count
+        self._patches += count if use.window else 0
         images = use.inputs.shape[: -len(use.window.kernel) - 1].numel() if use.window else count
         self._worth += min(count, math.sqrt(use.count * images))
 
@@ -183,7 +186,14 @@ class _Sums:
         crosses = (cross, None) if self._weight is None else (None, cross)
         held = (None if one is None else one.mul_(scale**0.5) for one in (self._held, self._held_errors))
         return Statistics(
-            gram, float(self._mass) * scale, self._total * scale, *crosses, self._rows, self._worth, *held
+            gram,
+            float(self._mass) * scale,
+            self._total * scale,
+            *crosses,
+            self._rows,
+            self._worth,
+            *held,
+            self._patches,
         )
 
 

@@ -12,8 +12,8 @@ from qadmm.weights import Layout, Scheme
 from tests.calibration.helpers import Custom, correlated, problems, rounded_copy
 
 
-def metric_of(x, kind=InputMetric, held=64):
-    return kind((x.T @ x)[None], len(x), x[None, :held])
+def metric_of(x, kind=InputMetric, held=64, margin=0.7):
+    return kind((x.T @ x)[None], len(x), x[None, :held], margin)
 
 
 def damping(metric):
