@@ -1,6 +1,7 @@
 """The panel's cells. Each quantizes one model from one kind of data, and is scored on several."""
 
 import copy
+import statistics
 import time
 from functools import cache
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from benchmarks.calibration import tasks
 from benchmarks.panel import methods, texts
 from benchmarks.panel.slices import HELD_OUT, SLICES
 from qadmm.grids import as_grid
+
+_CALIBRATION_WINDOWS = {"own": 64, "encyclopedia": 32}
 
 
 class Cell(NamedTuple):
@@ -48,7 +51,7 @@ def _language(cell: Cell, method: str, options: dict):
     """The error is the KL divergence from the float model."""
     part, quantize = SLICES[cell.model], methods.llama_quantize if method == "llama.cpp" else methods.calibrate
     model = part.model(cell.data, as_grid(cell.grid).block_size)
-    batches = list(part.text(cell.data, "calibration")["inputs"].split(4))
+    batches = list(part.text(cell.data, "calibration")["inputs"][: _CALIBRATION_WINDOWS[cell.data]].split(4))
     return (
         lambda: quantize(model, part.layers(model), batches, cell.grid, **options),
         lambda split: {kind: part.divergence(model, kind, split) for kind in texts.KINDS},
@@ -82,13 +85,13 @@ def _encoder(cell: Cell, method: str, options: dict):
 
 
 def _classifier(cell: Cell, method: str, options: dict):
-    """The error is the KL divergence. ResNet-20's first and last layer have 8 bits."""
-    task = _task(tasks.TASKS[cell.model])
-    model, batches = task.model(), task.batches(0)
-    grids = {"*": cell.grid} | ({"conv1": "int8", "linear": "int8"} if cell.model == "resnet20" else {})
+    """The error is the KL divergence. ResNet-20's varies by 5% with the images, so it is a mean of three draws."""
+    task, is_resnet = _task(tasks.TASKS[cell.model]), cell.model == "resnet20"
+    runs = [(task.model(), task.batches(draw)) for draw in range(3 if is_resnet else 1)]
+    grids = {"*": cell.grid} | ({"conv1": "int8", "linear": "int8"} if is_resnet else {})
     return (
-        lambda: qadmm.calibrate(model, batches, grids, progress=False, **options),
-        lambda split: {"images": task.score(model, split)["kl"]},
+        lambda: [qadmm.calibrate(model, batches, grids, progress=False, **options) for model, batches in runs],
+        lambda split: {"images": statistics.mean(task.score(model, split)["kl"] for model, _ in runs)},
     )
 
 

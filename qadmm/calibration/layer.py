@@ -19,6 +19,7 @@ _PIECE_ELEMENTS, _LEAST_ROWS = 1 << 18, 128
 _LARGEST_PIECE, _DEVICE_PIECES = 1 << 24, 8
 _SHORT_ROW = 32
 _START_ELEMENTS = 1 << 20
+_REFITS = 32  # about the most in a solve; many more make the model worse
 _RELAXED_SHARE = 0.6  # of the iterations, in which the scales are not yet rounded to their format
 
 
@@ -53,7 +54,7 @@ class LayerSolver:
     most_iterations: int = 96
     work: int = 2**29
     refit_every: int = 1
-    moves: int = 10
+    moves: int = 20
     scale_steps: int = 4
     starts: int = 12
     map_pieces: Callable[[Callable[[int], Solution], int], list[Solution]] = field(default=_in_turn, repr=False)
@@ -139,7 +140,8 @@ class _Rows:
     def solve(self, settings: LayerSolver, iterations: int) -> Solution:
         projector = self.projector
         first_scales = self.scheme.scale_format.nearest(projector.scales)
-        self._anneal(iterations, settings.refit_every if self._is_refitted else 0)
+        period = settings.refit_every * max(1, iterations // _REFITS)
+        self._anneal(iterations, period if self._is_refitted else 0)
         gradient = self._keep_better(first_scales)
         if settings.moves and self.grid.vector_size == 1:
             self._descend(gradient, settings.moves)

@@ -116,9 +116,9 @@ class InputMetric(Ridge):
     """H = XᵀX plus a multiple of the identity, under which a solver's errors are small on new inputs too.
 
     A solver moves its error to the directions in which H is small, and with finitely many samples some are small by
-    chance. The multiple is therefore chosen by cross-validation on the held-out rows.
-    Data of another kind differ more than that shows, so `margin` times H's geometric mean eigenvalue is added on top. That
-    costs little on the calibration data, however widely the eigenvalues spread.
+    chance. The multiple is therefore chosen by cross-validation on the held-out rows. Data of another kind differ more
+    than that shows, so `margin` times H's geometric mean eigenvalue is added on top. That costs little on the
+    calibration data, however widely the eigenvalues spread.
     """
 
     @cached_property

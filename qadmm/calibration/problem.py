@@ -27,7 +27,7 @@ class Margins(NamedTuple):
     """A lightly damped correction is taken if it leaves less than this share of the damped one's error."""
 
 
-_WIDE = Margins(0.7, 0.7, 0.9)
+WIDE = Margins(0.7, 0.7, 0.9)
 _NARROW = Margins(0.1, 0.2, 1.0)  # a convolution's patches differ far less between kinds of image than tokens do
 
 
@@ -74,7 +74,7 @@ class Regression:
 
     def __init__(self, weight: Tensor, statistics: Statistics, factors: Tensor | None, has_shift: bool) -> None:
         self.weight, self._statistics, self._factors = weight, statistics, factors
-        samples, self._margins = statistics.samples, _NARROW if statistics.patches else _WIDE
+        samples, self._margins = statistics.samples, _NARROW if statistics.patches else WIDE
         self._share = min(samples / (samples + _BIAS_PRIOR), 0.999) if has_shift else 0.0
         self._deficit = statistics.deficit
         if statistics.drift is not None:
@@ -176,7 +176,7 @@ def _validated(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[Tensor, Ten
     return change.mul_(share), (predicted * share - targets).square().sum()
 
 
-def output_metrics(blocks: list[Tensor], gains: Tensor | None = None, margins: Margins = _WIDE) -> list[Metric]:
+def output_metrics(blocks: list[Tensor], gains: Tensor | None = None, margins: Margins = WIDE) -> list[Metric]:
     """The blocks of G, damped, for a weight whose rows are multiplied by `gains`."""
     if gains is not None:
         parts = gains.split([len(block) for block in blocks])

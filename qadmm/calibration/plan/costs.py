@@ -13,7 +13,7 @@ from torch import Tensor
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import InputMetric
 from qadmm.calibration.plan.moments import Sensitivity, importance_sample
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import WIDE, Problem
 from qadmm.model import Target
 from qadmm.weights import Layout, Scheme
 
@@ -32,7 +32,7 @@ def predicted_costs(candidates: Sequence[Target], matrix: Tensor, sensitivity: S
     rows, factors = importance_sample(weights * torch.linalg.vector_norm(matrix, dim=1).square(), count)
     sample = matrix[rows][:, window]
     grams = [columns[window].diag()] * 2 if sensitivity.grams is None else sensitivity.grams.to(matrix.device)
-    metric = InputMetric(grams[0].unsqueeze(0) / grams[0].trace(), _SAMPLES_PER_INPUT * len(window))
+    metric = InputMetric(grams[0].unsqueeze(0) / grams[0].trace(), _SAMPLES_PER_INPUT * len(window), margin=WIDE.inputs)
     # The half gives the correlations, and all gradients the size of each input.
     sizes = (columns[window] / grams[1].diagonal()).nan_to_num(0.0, 0.0).sqrt()
     held_out = grams[1] * sizes * sizes.unsqueeze(1)

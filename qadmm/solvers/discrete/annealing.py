@@ -12,7 +12,9 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
 _TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.25, 1.5, 6.0
-_SHIFTS = 0.7, 2.0, 6.0, 18.0, 54.0
+_SHIFTS = 0.7, 2.0
+_TWO_SIDED_SHIFTS = 0.026, 0.078, 0.23, *_SHIFTS, 6.0, 18.0, 54.0
+_WIDE = 1024  # inputs, from which the inverses for the lowest shifts cost more than they gain
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
 
@@ -29,6 +31,7 @@ class Annealer:
     def __init__(self, matrix: Tensor, factor: Tensor, dtype: torch.dtype | None = None) -> None:
         """`factor` is the matrix's Cholesky factor."""
         self._matrix, self._unit, self._dtype = matrix, mean_pivot(factor), dtype
+        self.width = matrix.shape[-1]
         self._filters: dict[float, Tensor] = {}
 
     @property
@@ -84,6 +87,7 @@ class TwoSidedAnnealer:
     def __init__(self, rows: Spectrum, columns: Annealer) -> None:
         self._rows, self._columns = rows, columns
         self._values = rows.values.flatten().cpu()
+        self._shifts = [one for one in _TWO_SIDED_SHIFTS if columns.width < _WIDE or one >= _SHIFTS[0]]
 
     def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
         """Yield y after each iteration."""
@@ -107,8 +111,8 @@ class TwoSidedAnnealer:
     def _bands(self, rho: float) -> Iterator[tuple[slice, float]]:
         """The rows that each shift serves."""
         stop = len(self._values)
-        for shift in _SHIFTS:
-            start = 0 if shift == _SHIFTS[-1] else int((self._values * (_REACH * shift) < rho).sum())
+        for shift in self._shifts:
+            start = 0 if shift == self._shifts[-1] else int((self._values * (_REACH * shift) < rho).sum())
             if start < stop:
                 yield slice(start, stop), shift
             stop = start
