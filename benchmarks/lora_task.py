@@ -52,7 +52,9 @@ class Task:
             classes, labels = tokens.unique(return_inverse=True)
             head = self._whole.lm_head.weight[classes]
             with atomic_write(path) as partial:
-                torch.save({"hidden": [*map(torch.cat, zip(*states, strict=True))], "labels": labels, "head": head}, partial)
+                torch.save(
+                    {"hidden": [*map(torch.cat, zip(*states, strict=True))], "labels": labels, "head": head}, partial
+                )
         return torch.load(path, weights_only=True, mmap=True)
 
     @cache  # noqa: B019  (a task lives as long as the process)

@@ -39,15 +39,16 @@ def train(
         earlier = summary["config"] if summary else saved.config if saved else None
         if resume and not earlier:
             warn(f"There is nothing to resume in {output.folder}, so a new run starts.")
-        config = _settings(command, earlier, file, flags, output)
-        if download and config.data.path is None:
+        config = _settings(command, earlier, file, flags, output, download)
+        wants_mnist = download and command == "mnist"
+        if wants_mnist and config.data.path is None:
             config.data.path = str(Path("data").resolve())
         if summary:
             say("This run has finished.", *report.describe_result(summary, output))
             return
         output.protect([file, config.model.checkpoint, *models.files_of(config.model.name or "")])
         with open_hardware(config.device, config.precision) as hardware:
-            if download and hardware.rank == 0:
+            if wants_mnist and hardware.rank == 0:
                 download_mnist(Path(config.data.path or ""))
             if hardware.world > 1:
                 place = f"{saved.phase}, step {saved.step}" if saved else None
@@ -57,7 +58,12 @@ def train(
 
 
 def _settings(
-    command: str, earlier: dict[str, Any] | None, file: str | None, flags: Mapping[str, Any], output: Output
+    command: str,
+    earlier: dict[str, Any] | None,
+    file: str | None,
+    flags: Mapping[str, Any],
+    output: Output,
+    download: bool,
 ) -> Config:
     """The run's config, with absolute paths so that it resumes from any folder."""
     base = earlier or config_files.read(str(config_files.SHIPPED / f"{command}.toml"))
@@ -68,7 +74,10 @@ def _settings(
     if not model.name and model.checkpoint and Path(model.checkpoint, "config.json").is_file():
         model.name = model.checkpoint
     if model.name and not (earlier and model.name == earlier["model"]["name"]):
-        model.name = models.full_name(model.name)
+        has_weights = model.checkpoint not in (None, earlier and earlier["model"]["name"]) or any(
+            config.pretrain.epochs
+        )
+        model.name = models.full_name(model.name, has_weights, download)
     if models.kind_of(model.name or "") == "folder":
         model.checkpoint = model.checkpoint or model.name
     if command == "finetune":

@@ -91,5 +91,13 @@ class Config(Section):
         return self.distill.enabled or self.distill.steps is not None
 
     @property
+    def may_keep_start(self) -> bool:
+        """Whether training on labels follows a calibration, and there are validation images to choose between them."""
+        return (
+            bool(self.quantize.calibration_images and any(self.train.epochs) and self.data.validation)
+            and not self.distills
+        )
+
+    @property
     def needs_labels(self) -> bool:
         return not self.distills or self.model.new_head or any(self.pretrain.epochs)

@@ -12,13 +12,13 @@ from torch.nn import functional
 
 from qadmm.errors import QadmmError
 from qadmm.recipes.vision.config import DataConfig
-from qadmm.recipes.vision.sources import Split, read_source
+from qadmm.recipes.vision.sources import Split, read_images
 
 SAMPLE = Path(__file__).parent.parent / "mnist_sample"
 
 _LUMA = (0.299, 0.587, 0.114)
 _JUDGED_IMAGES = 64
-"""Distillation chooses between its start and its end on the validation images, so a small set gives it more."""
+"""A run chooses between its start and its end on the validation images, so a small set gives it more."""
 
 
 @dataclass(frozen=True)
@@ -109,20 +109,28 @@ class Dataset:
         return (self.batch(self.train, part, device) for part in parts)
 
 
-def open_dataset(config: DataConfig, as_first_version: bool = False, needs_labels: bool = True) -> Dataset:
-    """Read the images at `config.path`, or the shipped MNIST sample if there is none."""
+def open_dataset(
+    config: DataConfig, as_first_version: bool = False, needs_labels: bool = True, judges: bool = False
+) -> Dataset:
+    """Read the images at `config.path`, or the shipped MNIST sample if there is none.
+
+    If the run `judges` by the validation images, the result's config has the share that was held out for it.
+    """
     folder = SAMPLE if config.path is None else Path(config.path)
     if not folder.is_dir():
         raise QadmmError(f"The data folder {folder} does not exist, or is not a folder.")
-    source = read_source(folder, config, as_first_version, needs_labels)
+    source = read_images(folder, config, as_first_version, needs_labels)
     splits, names = source.splits, source.class_names
     train, validation, test = splits["train"], splits.get("validation"), splits.get("test")
     if test is None:
         train, test = _hold_out(train, 0.1) if validation is None else (train, validation)
         validation = None
     if validation is None:
-        least = 0 if needs_labels else min(0.1, _JUDGED_IMAGES / len(train))
-        train, validation = _hold_out(train, max(config.validation, least))
+        if judges or not needs_labels:
+            config = config.model_copy(
+                update={"validation": max(config.validation, min(0.1, _JUDGED_IMAGES / len(train)))}
+            )
+        train, validation = _hold_out(train, config.validation)
     if len(train) < 2 or test is None:
         raise QadmmError(f"{folder} has too few images to train and test on.")
     channels = config.channels or test.fetch(test.index[:1]).shape[1]

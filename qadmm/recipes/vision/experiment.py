@@ -25,7 +25,7 @@ from qadmm.recipes.output import Output
 from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.quantizing import activations_for, make_plan, make_quantizer, rounded_copy
 from qadmm.recipes.terminal import say, warn
-from qadmm.recipes.vision import checks, report, setup
+from qadmm.recipes.vision import checks, keeping, report, setup
 from qadmm.recipes.vision.config import Config
 from qadmm.recipes.vision.export import notes_for
 from qadmm.recipes.vision.head import fit_head
@@ -76,11 +76,16 @@ class Experiment:
         optimizer = make_quantizer(settings, *grids, self.training, self.model, self.training.base, calibration)
         if calibration:
             calibration.clear()  # frees the images
-            with optimizer.quantized():
+            with optimizer.quantized() as weights:
                 self._note("calibrated", self.model)
+                if self.training.total_steps and self.data.validation:
+                    self.record["start"] = keeping.describe_start(self.model, weights, self.data, self.hardware)
         self._train(self.training, optimizer)
         refreshes = self.training.total_steps or (self._activations and calibration is None)
-        self._finish(optimizer.finalize(self._refresh_batches() if refreshes else None))
+        weights = optimizer.finalize(self._refresh_batches() if refreshes else None)
+        if start := self.record.pop("start", None):
+            weights, self.record["choice"] = keeping.keep_better(self.model, weights, start, self.data, self.hardware)
+        self._finish(weights)
 
     def pretrain(self) -> None:
         if self.config.model.new_head and self.saved is None:
@@ -208,3 +213,4 @@ class Experiment:
         summary = report.write(self.output, self._record(), self.config, self.data, weights)
         self.output.checkpoint.unlink()
         say(*report.describe_result(summary, self.output))
+        report.warn_if_training_lost(summary)

@@ -1,4 +1,4 @@
-"""Builds a model from its name, and knows the inputs that it usually takes. Nothing is downloaded."""
+"""Builds a model from its name, and knows the inputs that it usually takes."""
 
 import importlib.util
 import itertools
@@ -11,7 +11,7 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from qadmm.errors import QadmmError, unknown
+from qadmm.errors import QadmmError, require, unknown
 from qadmm.recipes.copies import find_copies
 from qadmm.recipes.memory import check_memory
 from qadmm.recipes.vision import hub_models, timm_models
@@ -40,8 +40,11 @@ def files_of(name: str) -> list[str]:
     return {"code": [name.rpartition(":")[0] or name], "folder": [name]}.get(kind_of(name), [])
 
 
-def full_name(name: str) -> str:
-    """What the user typed, in a form that means the same from any folder."""
+def full_name(name: str, has_weights: bool = True, download: bool = False) -> str:
+    """What the user typed, in a form that means the same from any folder. A model on the hub becomes its folder.
+
+    If the run `has_weights` from elsewhere, timm/NAME stands for the architecture alone.
+    """
     path = Path(name).expanduser()
     if kind_of(name) in ("built-in", "timm"):
         return name
@@ -52,13 +55,19 @@ def full_name(name: str) -> str:
     if (path / "config.json").is_file():
         return str(path.resolve())
     in_timm = timm_models.names()
-    if name.removeprefix("timm/").partition(".")[0] in in_timm:
+    wants_hub = name.startswith("timm/") and (download or not has_weights)
+    if name.removeprefix("timm/").partition(".")[0] in in_timm and not wants_hub:
         return timm_models.PREFIX + name.removeprefix("timm/")
     if path.is_dir():
         raise QadmmError(f"The folder {name} has no config.json. Give --model NAME, and the folder as --checkpoint.")
+    if "/" in name and not path.exists():
+        require("transformers", "stacks")
+        from qadmm.recipes.language.source import locate
+
+        return str(locate(name, download).resolve())
     error = unknown("model", name, ["mlp", *_CIFAR_DEPTHS, "FILE.py:FUNCTION", *_torchvision().names(), *in_timm])
     more = "" if in_timm else ' For timm\'s models, run in a clone of qadmm: pip install ".[timm]"'
-    raise QadmmError(f"{error} A model from the Hugging Face hub must be downloaded to a folder first.{more}")
+    raise QadmmError(f"{error} A model on the Hugging Face hub is named OWNER/NAME.{more}")
 
 
 def settled(config: ModelConfig, saved: Any) -> ModelConfig:

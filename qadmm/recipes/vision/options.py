@@ -60,8 +60,9 @@ def mnist(**given: Any) -> None:
 @click.option(
     "--model",
     metavar="NAME",
-    help="mlp, resnet20 to resnet110, a torchvision or timm name, a Hugging Face folder, or FILE.py:FUNCTION.",
+    help="mlp, resnet20 to resnet110, a torchvision, timm or hub name, a Hugging Face folder, or FILE.py:FUNCTION.",
 )
+@click.option("--download", is_flag=True, help="Fetch a --model that is not in the Hugging Face hub's cache.")
 @click.option("--checkpoint", metavar="PATH", help="The pretrained weights: a file, an index of shards, or a folder.")
 @click.option("--checkpoint-key", metavar="KEY", help="Which copy to take if the checkpoint has several, such as ema.")
 @click.option("--new-head", is_flag=True, default=None, help="Replace the last layer by one for the data's classes.")

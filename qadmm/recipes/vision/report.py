@@ -19,6 +19,8 @@ from qadmm.weights import ModelWeights
 KEYS = ("config", "accuracy", "float_accuracy", "rounded_accuracy", "calibrated_accuracy", "file_bytes", "float_bytes")
 """What every report of these commands has."""
 
+_NOTABLE_POINTS = 1.0
+
 
 def describe_start(setup: Setup, output: Output, hardware: Hardware, saved: Checkpoint | None) -> list[str]:
     data = setup.data
@@ -58,14 +60,38 @@ def describe_result(summary: dict[str, Any], output: Output) -> list[str]:
             ("float", "float_accuracy", float_size),
             ("rounded", "rounded_accuracy", size),
             ("calibrated", "calibrated_accuracy", size),
-            ("trained, saved and reloaded", "accuracy", size),
+            (f"{summary.get('kept', 'trained')}, saved and reloaded", "accuracy", size),
         )
         if summary[key] is not None
     ]
     files = ", ".join(path.name for path in output.results())
     table = [*terminal.table([("Weights", "Test accuracy", "Size"), *rows]), ""] if rows else []
     table += _describe_distillation(summary["distillation"]) if "distillation" in summary else []
+    table += [_describe_choice(summary)] if "kept" in summary else []
     return ["", *table, f"The model is {ratio:.1f} times smaller than in float32. In {output.folder}: {files}"]
+
+
+def _describe_choice(summary: dict[str, Any]) -> str:
+    first, last = (summary["validation"][key] for key in ("calibrated", "trained"))
+    kept = "trained model" if summary["kept"] == "trained" else "calibrated start"
+    return (
+        f"Kept the {kept}. On the validation images, training went from {first['accuracy']:.2f}% to "
+        f"{last['accuracy']:.2f}%, and from a loss of {first['loss']:.3g} to {last['loss']:.3g}."
+    )
+
+
+def warn_if_training_lost(summary: dict[str, Any]) -> None:
+    """The test images choose nothing, but a user should hear if they contradict the validation images."""
+    start, end = summary["calibrated_accuracy"], summary["accuracy"]
+    if summary.get("kept") == "calibrated":
+        terminal.warn(
+            "Training made the model worse, so the result is the calibrated one. Try a lower --lr, or --distill."
+        )
+    elif start is not None and end < start - _NOTABLE_POINTS:
+        terminal.warn(
+            f"The trained model scores {end:.2f}% of the test images, and its calibrated start scored {start:.2f}%. "
+            "--epochs 0 gives that start, and a larger data.validation lets the run choose better."
+        )
 
 
 def _describe_distillation(figures: dict[str, Any]) -> list[str]:
@@ -99,6 +125,7 @@ def write(
         "seconds": round(record["seconds"], 1),
         "config": config.model_dump(),
         "history": record["history"],
+        **record.get("choice", {}),
     }
     if "distillation" in record:
         summary["distillation"] = record["distillation"]

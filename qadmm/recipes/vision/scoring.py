@@ -32,14 +32,21 @@ def logits_of(output: Any) -> Tensor:
 
 def accuracy(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> float:
     """Percent of `split` that the model gets right, in the model's own precision."""
-    right = torch.zeros((), dtype=torch.long, device=hardware.device)
+    return accuracy_and_loss(model, data, split, hardware)[0]
+
+
+def accuracy_and_loss(model: nn.Module, data: Dataset, split: Split, hardware: Hardware) -> tuple[float, float]:
+    """`accuracy`, and the mean cross-entropy."""
+    right, loss = torch.zeros((), dtype=torch.long, device=hardware.device), torch.zeros((), device=hardware.device)
     batches = [part for part in hardware.share(torch.arange(len(split))).split(data.batch_size) if len(part)]
     hardware.share_buffers(model)
     with evaluating(model):
         for positions in tqdm(batches, "evaluating", disable=True if hardware.rank else None, leave=False, delay=2):
             inputs, labels = data.batch(split, positions, hardware.device)
-            right += (logits_of(model(inputs)).argmax(1) == labels).sum()
-    return 100 * int(hardware.total(right)) / len(split)
+            logits = logits_of(model(inputs))
+            right += (logits.argmax(1) == labels).sum()
+            loss += functional.cross_entropy(logits.float(), labels, reduction="sum").nan_to_num(1e30, 1e30)
+    return 100 * int(hardware.total(right)) / len(split), float(hardware.total(loss)) / len(split)
 
 
 def compare(model: nn.Module, teacher: nn.Module, data: Dataset, hardware: Hardware) -> dict[str, float]:

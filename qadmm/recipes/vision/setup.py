@@ -14,6 +14,7 @@ from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.progress import Checkpoint
 from qadmm.recipes.terminal import warn
 from qadmm.recipes.vision import checks, first_version, hub_models, models, timm_models
+from qadmm.recipes.vision.classes import numbered_as_the_model
 from qadmm.recipes.vision.config import Config, DataConfig, ModelConfig
 from qadmm.recipes.vision.datasets import Dataset, open_dataset
 from qadmm.recipes.weight_files import read_weights
@@ -61,10 +62,11 @@ def start(config: Config, hardware: Hardware) -> tuple[Setup, nn.Module]:
     saved, folder = read_weights(path) if path else None, _described_in(config.model)
     architecture = models.settled(config.model, saved)
     inputs = _filled_in(config.data, models.usual_inputs(architecture, saved, folder))
-    data = open_dataset(inputs, needs_labels=config.needs_labels)
+    data = open_dataset(inputs, needs_labels=config.needs_labels, judges=config.may_keep_start)
     labels = (timm_models.labels_in(folder) or hub_models.labels_in(folder)) if folder else []
-    if folder and not architecture.new_head and data.labelled:
-        data = _numbered_as_the_model(data, labels)
+    is_pretrained = path is not None or not any(config.pretrain.epochs)
+    if is_pretrained and not architecture.new_head and data.labelled:
+        data = numbered_as_the_model(data, labels, architecture.classes)
     checks.check_inputs_fit(config, data, hardware)
     setup = Setup(architecture, data, config.seed, hardware.device)
     if not config.needs_labels:
@@ -136,15 +138,6 @@ def _filled_in(data: DataConfig, usual: dict[str, Any]) -> DataConfig:
     except pydantic.ValidationError as error:
         key, value = error.errors()[0]["loc"][0], error.errors()[0]["input"]
         raise QadmmError(f"The model's files give {value!r} for data.{key}, which cannot be used. Set it.") from error
-
-
-def _numbered_as_the_model(data: Dataset, labels: list[str]) -> Dataset:
-    """A model that names its classes need not have them in sorted order."""
-    if set(data.class_names) <= set(labels):
-        return data.renumbered(labels)
-    if len(labels) == data.classes:
-        warn(f"The data's classes are taken for the model's, in this order: {listed(labels)}. If not, give --new-head.")
-    return data
 
 
 def _take_the_models_classes(setup: Setup, saved: Any, labels: list[str]) -> None:

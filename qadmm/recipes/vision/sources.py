@@ -39,7 +39,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Source:
+class ImageSet:
     splits: dict[str, Split]
     class_names: list[str]
     digest: str
@@ -50,7 +50,7 @@ class Source:
     """Black and white in the "integer" and the "float" files with more than 8 bits, if there are any."""
 
 
-def read_source(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool = True) -> Source:
+def read_images(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool = True) -> ImageSet:
     """Unless it `needs_labels`, a folder without classes is read too, and has no class names."""
     has_class_folders = as_first_version or config.train_folder or (folder / "train").is_dir()
     batches = None if has_class_folders else cifar.find_cifar(folder)
@@ -66,7 +66,7 @@ def read_source(folder: Path, config: DataConfig, as_first_version: bool, needs_
     return _from_folders(folder, config, as_first_version, needs_labels)
 
 
-def _from_arrays(folder: Path, arrays: dict[str, tuple[Tensor, Tensor]], names: list[str]) -> Source:
+def _from_arrays(folder: Path, arrays: dict[str, tuple[Tensor, Tensor]], names: list[str]) -> ImageSet:
     if arrays["train"][0].shape[1:] != arrays["test"][0].shape[1:]:
         raise QadmmError(f"The training and test images in {folder} differ in size.")
     digest, splits = hashlib.sha256(), {}
@@ -77,10 +77,10 @@ def _from_arrays(folder: Path, arrays: dict[str, tuple[Tensor, Tensor]], names: 
     count = 1 + max(int(split.labels.max()) for split in splits.values())
     if count > (len(names) or 256):
         raise QadmmError(f"{folder} is damaged: it has the label {count - 1}, which is that of no class.")
-    return Source(splits, names or [str(label) for label in range(count)], digest.hexdigest())
+    return ImageSet(splits, names or [str(label) for label in range(count)], digest.hexdigest())
 
 
-def _from_folders(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool) -> Source:
+def _from_folders(folder: Path, config: DataConfig, as_first_version: bool, needs_labels: bool) -> ImageSet:
     named = {"train": config.train_folder, "validation": config.validation_folder, "test": config.test_folder}
     listing, notes = (
         (first_version.list_images(folder), [])
@@ -100,7 +100,7 @@ def _from_folders(folder: Path, config: DataConfig, as_first_version: bool, need
         splits[split] = Split(_fetcher(reader, files[split], split), torch.arange(len(labels)), labels)
         digest.update(split.encode() + labels.numpy().tobytes() + _digest(files[split]))
     text_names = [os.fsencode(name).decode("utf-8", "backslashreplace") for name in names if name]
-    return Source(splits, text_names, digest.hexdigest(), notes, reader.ranges)
+    return ImageSet(splits, text_names, digest.hexdigest(), notes, reader.ranges)
 
 
 def _reader(config: DataConfig, files: dict[str, list[Path]]) -> images.ImageReader:
