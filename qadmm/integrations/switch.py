@@ -11,6 +11,7 @@ from qadmm.distributed import is_sharded, reshard
 from qadmm.errors import QadmmError, listed
 from qadmm.model import model_weights, named_tensors
 from qadmm.model.naming import plain_modules, unwrapped
+from qadmm.training.lora.quantizer import LoraQuantizer
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import ModelWeights
 
@@ -19,10 +20,10 @@ class Switch:
     """Serves all of a trainer's ADMMQuantizers. If they were given different modules, names start from `root`."""
 
     def __init__(self, root: nn.Module, optimizers: Iterable[Any], batches: list[Any] | None, advice: str) -> None:
-        self.optimizers = [inner for inner in map(_unwrapped, optimizers) if isinstance(inner, ADMMQuantizer)]
+        self.optimizers = [inner for inner in map(inner_optimizer, optimizers) if isinstance(inner, ADMMQuantizer)]
         if not self.optimizers:
             raise QadmmError(f"QuantizerCallback needs one ADMMQuantizer or more, and the trainer has none. {advice}")
-        self._models = [unwrapped(optimizer._run.model) for optimizer in self.optimizers]
+        self._models = [unwrapped(_model_of(optimizer)) for optimizer in self.optimizers]
         self.model = self._models[0] if len(set(self._models)) == 1 else root
         # A model's statistics are refreshed once, when all of its weights are in.
         self._batches = [None if one in self._models[i + 1 :] else batches for i, one in enumerate(self._models)]
@@ -31,8 +32,8 @@ class Switch:
         self._stack = ExitStack()
 
     def on(self) -> None:
-        """Put the discrete weights in the model, unless they are in."""
-        if not self.weights:
+        """Put the discrete weights in the model, unless they are in. With LoRA, it always holds what it trains on."""
+        if not self.weights and not any(isinstance(one, LoraQuantizer) for one in self.optimizers):
             with ExitStack() as stack:
                 pairs = zip(self.optimizers, self._batches, strict=True)
                 self.weights = self._merged([stack.enter_context(one.quantized(batches)) for one, batches in pairs])
@@ -80,7 +81,12 @@ class Switch:
         return model_weights(self.model, weights, trained=trained, rounded=rounded, activations=installed(self.model))
 
 
-def _unwrapped(optimizer: Any) -> Any:
+def _model_of(optimizer: ADMMQuantizer) -> nn.Module:
+    return optimizer.lora.model if isinstance(optimizer, LoraQuantizer) else optimizer._run.model
+
+
+def inner_optimizer(optimizer: Any) -> Any:
+    """The optimizer inside accelerate's and Lightning's wrappers."""
     while not isinstance(optimizer, ADMMQuantizer) and hasattr(optimizer, "optimizer"):
         optimizer = optimizer.optimizer
     return optimizer

@@ -16,6 +16,8 @@ from qadmm.training import base_optimizer
 from qadmm.training.checkpoint.checkpointer import Checkpointer
 from qadmm.training.checkpoint.template import is_probing_step
 from qadmm.training.diagnostics import Diagnostics, diagnose
+from qadmm.training.lora.adapters import trains_adapters
+from qadmm.training.lora.quantizer import LoraQuantizer
 from qadmm.training.methods import make_method
 from qadmm.training.options import Options, Penalty, ProximalConstants
 from qadmm.training.run import TrainingRun
@@ -37,7 +39,8 @@ class ADMMQuantizer(Optimizer):
     `grid` and `total_steps` are needed; docs/reference/training.md explains the methods and their defaults.
 
     Args:
-        model: No module is swapped and no state_dict key changes.
+        model: No module is swapped and no state_dict key changes. Of a PEFT model, the merged weights are trained
+            onto the grid, as docs/guide/lora.md describes.
         optimizer: Any optimizer that holds the model's trainable weights.
         grid: A name, a grid, or a mapping from parameter-name patterns to either. None keeps a parameter float.
         total_steps: How often `step` will be called.
@@ -90,6 +93,10 @@ class ADMMQuantizer(Optimizer):
     """
 
     _new_run: Callable[..., TrainingRun] = TrainingRun
+
+    def __new__(cls, model: Any = None, optimizer: Any = None, grid: Any = None, *_: Any, **options: Any) -> Any:
+        is_lora = cls is ADMMQuantizer and options.get("start") is None and trains_adapters(model, grid)
+        return super().__new__(ADMMQuantizerWithLora if is_lora else cls)
 
     def __init__(
         self,
@@ -300,3 +307,7 @@ class ADMMQuantizer(Optimizer):
 
     def _step_run(self, closure: Callable[[], Any] | None) -> Any:
         return self._run.step(closure)
+
+
+class ADMMQuantizerWithLora(LoraQuantizer, ADMMQuantizer):
+    """The class that a PEFT model gets."""

@@ -1,6 +1,7 @@
 """The trainers' own FSDP2 strategies on two CPU ranks. The reference is a bare loop in one process."""
 
 import os
+from importlib import import_module
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ import qadmm
 from qadmm.distributed import is_sharded
 from tests import ranks
 from tests.networks import loss, train
+from tests.pretrained import language_model
 from tests.ranks import codes_and_scales
 
 lightning = pytest.importorskip("lightning")
@@ -154,6 +156,21 @@ def _trainer(folder):
         assert is_sharded(model.network[0].weight) and (folder / "checkpoint-6/qadmm.safetensors").exists()
         assert_as_in_a_bare_loop(quantizing.weights)
         dist.barrier()
+    _one_line(folder / "one line")
+
+
+def _one_line(folder):
+    torch.manual_seed(0)
+    model = language_model(intermediate_size=32)
+    data = [{"input_ids": row, "labels": row} for row in torch.randint(96, (32, 8))]
+    arguments = transformers.TrainingArguments(folder, max_steps=2, max_grad_norm=0, use_cpu=True, disable_tqdm=True)
+    _let_accelerate_shard_on_a_cpu()
+    trainer = transformers.Trainer(model, arguments, train_dataset=data)
+    quantizing = import_module("qadmm.integrations.transformers").quantize_trainer(trainer, {"*_proj": "int3"})
+    trainer.train()
+    trainer.save_model()
+    assert is_sharded(model.lm_head.weight) and len(quantizing.weights.trained) == 7
+    assert len(qadmm.packed_layers(transformers.AutoModelForCausalLM.from_pretrained(folder))) == 7
 
 
 def test_transformers_trainer(tmp_path):

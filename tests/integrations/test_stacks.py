@@ -260,6 +260,21 @@ def _both_trainers_on_two_ranks(folder):
         results.append(ranks.codes_and_scales(run_trainer(model, folder / "trainer", resume)))
     ranks.assert_identical(results + ranks.everyones(results[0]))
     examples.run("with_accelerate", folder)
+    _lora_on_two_ranks(folder / "lora")
+
+
+def _lora_on_two_ranks(folder):
+    """Each rank calibrates on its own share of the data."""
+    torch.manual_seed(0)
+    peft, base = import_module("peft"), language_model(intermediate_size=32)
+    model = peft.get_peft_model(base, peft.LoraConfig(target_modules=["v_proj"]))
+    data = [{"input_ids": row, "labels": row} for row in torch.randint(96, (32, 8))]
+    settings = {"max_steps": 4, "use_cpu": True, "disable_tqdm": True, "ddp_find_unused_parameters": False}
+    trainer = transformers.Trainer(model, transformers.TrainingArguments(folder, **settings), train_dataset=data)
+    quantizing = import_module("qadmm.integrations.transformers").quantize_trainer(trainer, {"*_proj": "int3"})
+    trainer.train()
+    trainer.save_model()
+    ranks.assert_identical(ranks.everyones(ranks.codes_and_scales(quantizing.weights)))
 
 
 def test_the_trainers_under_ddp(tmp_path):
@@ -298,4 +313,4 @@ def test_the_examples_in_the_guide(tmp_path, monkeypatch):
 
     data = [{"input_ids": row, "labels": row} for row in torch.randint(32, (8, 4))]
     given = {"Trainer": transformers.Trainer, "arguments": transformers.TrainingArguments(max_steps=4, use_cpu=True)}
-    assert follow(2, **given, model=language_model("llama"), data=data) == {"ternary"}
+    assert follow(2, "packed/packed.safetensors", **given, model=language_model("llama"), data=data) == {"int4"}
