@@ -21,7 +21,7 @@ from benchmarks import lora_task
 from benchmarks.common import print_table
 from benchmarks.records import Records
 
-RANK, GROUP, FIRST_RATE = 16, 64, 4e-3
+RANK, GROUP, FIRST_RATE = 16, 64, 8e-3
 RECORDS = Records("lora", ("lora.py", "lora_task.py"))
 
 

@@ -46,7 +46,7 @@ def assert_packed(loaded, model, **inputs):
 
 @pytest.mark.parametrize("lora", [False, True])
 def test_a_run_is_calibrated_saved_packed_and_resumed_exactly(lora, tmp_path):
-    trainer = causal_trainer(tmp_path, lora, save_steps=2)
+    trainer = causal_trainer(tmp_path, lora, save_steps=1 if lora else 4)
     quantizing = quantize_trainer(trainer, "int3", group_size=32)
     with pytest.raises(qadmm.QadmmError, match="not quantized yet"):
         trainer.save_model()
@@ -54,7 +54,7 @@ def test_a_run_is_calibrated_saved_packed_and_resumed_exactly(lora, tmp_path):
     trainer.save_model()
     assert len(quantizing.weights.trained) == (7 if lora else 9) and not quantizing.weights.rounded
     assert_packed(transformers.AutoModelForCausalLM.from_pretrained(tmp_path), trainer.model)
-    for step in (2, 4) if lora else (4,):  # LoRA calibrates at step 3
+    for step in (4, 5) if lora else (4,):  # LoRA calibrates at step 5
         resumed = causal_trainer(tmp_path / "again", lora)
         quantize_trainer(resumed, "int3", group_size=32)
         resumed.train(str(tmp_path / f"checkpoint-{step}"))
@@ -65,7 +65,7 @@ def test_the_best_model_of_a_lora_run_is_a_quantized_one(tmp_path):
     """The highest loss counts as the best here, so the float model of step 1 would win."""
     best = {"load_best_model_at_end": True, "metric_for_best_model": "loss", "greater_is_better": True}
     trainer = causal_trainer(tmp_path, True, eval_strategy="steps", eval_steps=1, save_steps=1, **best)
-    quantizing = quantize_trainer(trainer, "int8", calibration=None)
+    quantizing = quantize_trainer(trainer, "int8", calibration=None, float_share=0.5)
     trainer.train()
     qadmm.save(trainer.model, quantizing.weights, tmp_path / "file")
     assert (tmp_path / "file").read_bytes() == (tmp_path / "checkpoint-3/qadmm.safetensors").read_bytes()
@@ -143,7 +143,7 @@ def test_the_optimizers_default_rate_and_a_model_with_one_answer_are_warned_of(t
 def test_the_page_on_lora(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model_folder("my-model", intermediate_size=64)
-    names = {"data": DATA, "batches": [{"input_ids": ROWS}] * 2, "arguments": transformers.TrainingArguments(**QUIET)}
+    names = {"data": DATA, "batches": [{"input_ids": ROWS[:4]}] * 4, "arguments": transformers.TrainingArguments(**QUIET)}
     for language, code in blocks("docs/guide/lora.md"):
         if language == "python":
             exec(code, names)

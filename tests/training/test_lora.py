@@ -39,7 +39,7 @@ def adapted(**changes):
 
 def quantizer(model, grid="int2", steps=STEPS, lr=0.03, **options):
     base = torch.optim.Adam([one for one in model.parameters() if one.requires_grad], lr)
-    return qadmm.ADMMQuantizer(model, base, grid, steps, **options)
+    return qadmm.ADMMQuantizer(model, base, grid, steps, **{"float_share": 0.5} | options)
 
 
 def loss(model):

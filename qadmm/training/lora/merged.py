@@ -24,7 +24,7 @@ from qadmm.weights.fitting import multiplied
 
 SCALE_GAIN = 2.0
 """The scales share the adapters' learning rate. This turns a step of that size into a relative change."""
-CODE_GAIN = 2.0
+CODE_GAIN = 4.0
 """A code starts at the middle of its cell, so it changes only once the adapter has gathered half a spacing. Starting
 at the float weight's place in the cell gives many chance flips, which undo the calibration."""
 _CHANGE = "lora_scale_change"
