@@ -17,6 +17,8 @@ from qadmm.recipes.vision.sources import Split, read_images
 SAMPLE = Path(__file__).parent.parent / "mnist_sample"
 
 _LUMA = (0.299, 0.587, 0.114)
+FEWEST_JUDGED = 8
+"""On fewer validation images, a run with labels keeps its end."""
 _JUDGED_IMAGES = 64
 """A run chooses between its start and its end on the validation images, so a small set gives it more."""
 
@@ -126,7 +128,7 @@ def open_dataset(
         train, test = _hold_out(train, 0.1) if validation is None else (train, validation)
         validation = None
     if validation is None:
-        if judges or not needs_labels:
+        if not needs_labels or (judges and 0.1 * len(train) >= FEWEST_JUDGED):
             config = config.model_copy(
                 update={"validation": max(config.validation, min(0.1, _JUDGED_IMAGES / len(train)))}
             )

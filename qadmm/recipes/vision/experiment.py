@@ -27,6 +27,7 @@ from qadmm.recipes.quantizing import activations_for, make_plan, make_quantizer,
 from qadmm.recipes.terminal import say, warn
 from qadmm.recipes.vision import checks, keeping, report, setup
 from qadmm.recipes.vision.config import Config
+from qadmm.recipes.vision.datasets import FEWEST_JUDGED
 from qadmm.recipes.vision.export import notes_for
 from qadmm.recipes.vision.head import fit_head
 from qadmm.recipes.vision.scoring import accuracy, summed_loss
@@ -78,7 +79,7 @@ class Experiment:
             calibration.clear()  # frees the images
             with optimizer.quantized() as weights:
                 self._note("calibrated", self.model)
-                if self.training.total_steps and self.data.validation:
+                if self.training.total_steps and len(self.data.validation or ()) >= FEWEST_JUDGED:
                     self.record["start"] = keeping.describe_start(self.model, weights, self.data, self.hardware)
         self._train(self.training, optimizer)
         refreshes = self.training.total_steps or (self._activations and calibration is None)

@@ -48,9 +48,9 @@ def test_the_validation_images_alone_choose_between_start_and_end(interrupt):
 
 
 def test_a_small_data_set_holds_out_enough_to_choose_and_resumes_with_that(interrupt):
-    write_splits("d", count=20)
+    write_splits("d", count=30)
     interrupt(*MLP, "--epochs", 2)
-    assert "54 to train, 6 to validate" in run("finetune", "--out", "o", "--resume")
+    assert "81 to train, 9 to validate" in run("finetune", "--out", "o", "--resume")
 
 
 def test_a_hub_name_is_downloaded_only_on_request(monkeypatch, tmp_path):

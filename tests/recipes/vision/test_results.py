@@ -194,7 +194,7 @@ def test_names_reach_the_terminal_without_control_characters():
     [
         (["--set", "data.image_size=1000000"], "One image of 1000000 x 1000000 pixels needs at least"),
         (["--set", "model.widths=[10000000000]"], "An mlp with layers of 192, 10,000,000,000, 3 values needs"),
-        (["--model", "resnet20", "--set", "data.image_size=128"], "on batches of 11 images needs at least"),
+        (["--model", "resnet20", "--set", "data.image_size=128"], "on batches of 12 images needs at least"),
     ],
 )
 def test_work_that_cannot_fit_is_refused_before_it_starts(monkeypatch, options, message):
