@@ -143,7 +143,11 @@ def test_the_optimizers_default_rate_and_a_model_with_one_answer_are_warned_of(t
 def test_the_page_on_lora(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model_folder("my-model", intermediate_size=64)
-    names = {"data": DATA, "batches": [{"input_ids": ROWS[:4]}] * 4, "arguments": transformers.TrainingArguments(**QUIET)}
+    names = {
+        "data": DATA,
+        "batches": [{"input_ids": ROWS[:4]}] * 4,
+        "arguments": transformers.TrainingArguments(**QUIET),
+    }
     for language, code in blocks("docs/guide/lora.md"):
         if language == "python":
             exec(code, names)
