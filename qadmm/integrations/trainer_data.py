@@ -29,7 +29,7 @@ def reading(loader: Any, seed: int) -> Iterator[Iterator[Any]]:
         try:
             yield iter(loader)
         finally:
-            if getattr(getattr(loader, "gradient_state", None), "active_dataloader", None) is loader:
+            if hasattr(loader, "gradient_state") and loader.gradient_state.active_dataloader is loader:
                 loader.end()
 
 

@@ -245,9 +245,11 @@ class _TrainerPatch:
         model, is_lora = trainer.model, trains_adapters(trainer.model, self.grid)
         if is_lora and trainer.is_fsdp_enabled:
             raise QadmmError("QAT with LoRA needs the whole model in each process. Use DDP in place of FSDP2.")
+        if "float_share" in options and not is_lora:
+            raise QadmmError("float_share is for a model with LoRA adapters, and this one has none.")
         batches = None if resumes and not is_lora else self._batches()  # a checkpoint of LoRA may precede calibration
         if batches is not None and trainer.is_fsdp_enabled:  # the state cannot be made before the model is sharded
-            wanted = {name: options.get(name) for name in ("group_size", "activations", "keep_zeros")}
+            wanted: dict[str, Any] = {name: options.get(name) for name in ("group_size", "activations", "keep_zeros")}
             calibrate(model, batches, self.grid, progress=False, **wanted)
             share_from_first([*model.parameters(), *model.buffers()], [None] if world_size() > 1 else [])
             batches = None

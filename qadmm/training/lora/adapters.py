@@ -120,7 +120,7 @@ def remove_adapters(model: nn.Module, stack: ExitStack) -> nn.Module:
             if hasattr(type(child), "get_base_layer"):
                 set_until_exit(stack, parent, name, child.base_layer)
             elif type(child).__name__ == "ModulesToSaveWrapper":
-                set_until_exit(stack, parent, name, next(iter(child.modules_to_save.values())))  # type: ignore[union-attr,operator]
+                set_until_exit(stack, parent, name, next(iter(child.modules_to_save.values())))  # type: ignore[operator]
     for module in list(model.modules()):
         if hasattr(type(module), "get_base_model"):
             _see_through(module, stack)

@@ -165,7 +165,7 @@ class _StraightThrough(torch.autograd.Function):
         return weight.view_as(weight)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (weight, a, b), layout = ctx.saved_tensors, ctx.merged.target.layout
         of_scales = layout.sum_groups(layout.to_matrix(gradient.float() * weight)) * SCALE_GAIN
         return None, None, *ctx.merged.adapter.gradients(gradient, a, b), of_scales

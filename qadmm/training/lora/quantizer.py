@@ -54,7 +54,9 @@ class LoraQuantizer(Optimizer):
         **others: Any,
     ) -> None:
         given = [
-            name for name, value in others.items() if value not in (None, "proximal") and name not in _WITHOUT_EFFECT
+            name
+            for name, value in others.items()
+            if value not in (None, False, "proximal") and name not in _WITHOUT_EFFECT
         ]
         if given or grid is None:
             raise QadmmError(f"QAT with LoRA needs a grid, and has no use for {listed(given) or 'start'}.")
