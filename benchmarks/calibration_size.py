@@ -3,7 +3,8 @@
     python -m benchmarks.calibration_size [tokens] [layers] [offloaded] [processes] [--shrink 4]
 
 The models are random Llamas at Q4_K or Q4_0. Each run has a process of its own, and its memory is the peak of the
-resident size over that before the model was built. `--shrink` divides every size of the 8B shapes, the tokens included.
+resident size over that before the model was built. `--shrink` divides every size of the 8B shapes, the tokens included,
+and the peak at full size is then extrapolated from that and from half of it.
 """
 
 import argparse
@@ -84,13 +85,13 @@ def with_tokens(batches):
         real_exit(self, *error)
 
     Replay.__init__, Replay.__exit__ = lambda self, *given: replays.append(self) or real_init(self, *given), note
-    briefly(llama(128, 512, 2), text(batches, 2048), BLOCKS)
+    briefly(llama(128, 384, 2), text(batches, 512), BLOCKS)
     return {"waiting": most[0]}
 
 
 def tokens(_):
-    few, many = (apart("tokens", with_tokens, batches) for batches in (4, 16))
-    total, waiting = ((many[key] - few[key]) / (12 * 2048 * 128) for key in ("peak", "waiting"))
+    few, many = (apart("tokens", with_tokens, batches) for batches in (12, 60))
+    total, waiting = ((many[key] - few[key]) / (48 * 512 * 128) for key in ("peak", "waiting"))
     print_table(
         ["Bytes for each further token and channel", "Of which wait on the CPU"], [[f"{total:.1f}", f"{waiting:.1f}"]]
     )
@@ -110,10 +111,13 @@ def with_layers(kind, shrink):
 def layers(options):
     rows = []
     for kind in ("block", "output"):
-        found = apart("layers", with_layers, kind, options.shrink)
-        whole = found["peak"] * options.shrink**2 / 1e9
-        rows.append([kind, f"{found['weights']:,}", f"{found['peak'] / found['weights']:.1f}", f"{whole:.1f}"])
-    print_table(["Layer of 8B shape", "Weights", "Bytes a weight, with the float32 model", "GB at full size"], rows)
+        small, large = (apart("layers", with_layers, kind, shrink) for shrink in (2 * options.shrink, options.shrink))
+        slope = (large["peak"] - small["peak"]) / (large["weights"] - small["weights"])
+        whole = large["peak"] + slope * large["weights"] * (options.shrink**2 - 1)
+        rows.append([kind, f"{large['weights']:,}", f"{slope:.1f}", f"{whole / 1e9:.1f}"])
+    print_table(
+        ["Layer of 8B shape", "Weights", "Bytes a further weight, with its float32 value", "GB at full size"], rows
+    )
 
 
 def with_offloading(folder):
@@ -157,7 +161,7 @@ def offloaded(_):
 
 def in_group(store, size, rank):
     dist.init_process_group("gloo", f"file://{store}", world_size=size, rank=rank)
-    model, batches = llama(256, 1280, 1), text(9, 1024)
+    model, batches = llama(256, 1280, 1), text(9, 512)
     exact, began = copy.deepcopy(model), time.process_time()
     qadmm.calibrate(model, batches[:8], BLOCKS, process_group=dist.group.WORLD, progress=False)
     seconds = time.process_time() - began

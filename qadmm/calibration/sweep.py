@@ -27,6 +27,7 @@ from qadmm.model.substituting import Variant
 
 _PLENTY = 2.5  # samples for each input of a layer
 _MERGED_BYTES = 1 << 28  # the inputs of all layers, up to which small batches are joined
+_MERGED_IF_REPLAYED = 1 << 18  # those of the widest layer, where passes need no thread to wait
 _LEAST_REPLAYED = 1 << 21  # bytes of the widest layer's inputs over all batches, below which passes hold everything
 
 
@@ -55,12 +56,12 @@ class Sweep:
         stateful = stateful_modules(model, lambda: forwards[0](self._survey))
         warn_of_overwritten(forwards[0], self.results, self._survey.written)
         self._order = Order(model, list(self._targets.values()), self._survey)
-        bytes_per_size = sum(self._survey.input_bytes) / forwards[0].size
         if request.method.halves_batches and self._is_plenty(len(forwards) // 2):
             forwards = forwards[::2]
-        self._size = sum(forward.size for forward in forwards)
-        most = max(MOST_BATCHES, math.ceil(bytes_per_size * self._size / _MERGED_BYTES))
-        self._forwards = merged(forwards, self._float, most)
+        self._scale = sum(forward.size for forward in forwards) / forwards[0].size
+        inputs = self._survey.input_bytes
+        share = max(inputs) / _MERGED_IF_REPLAYED if self._gains_from_replay() else sum(inputs) / _MERGED_BYTES
+        self._forwards = merged(forwards, self._float, max(MOST_BATCHES, math.ceil(share * self._scale)))
         for index, forward in enumerate(self._forwards):
             forward.index = index
         masks = mask_rules([*forwards, *self._forwards], self._float)
@@ -101,7 +102,7 @@ class Sweep:
 
     def _gains_from_replay(self) -> bool:
         """Experts and BatchNorm layers make many steps of a block, and it would run again for each."""
-        widest = max(self._survey.input_bytes, default=0) * self._size / self._survey.forward.size
+        widest = max(self._survey.input_bytes, default=0) * self._scale
         has_experts = any(target.role == "expert" for target in self._targets.values())
         return widest >= _LEAST_REPLAYED and not (has_experts or self._norms or self._is_done())
 

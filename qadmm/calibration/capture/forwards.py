@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from qadmm.calibration.capture.blocks import checkpointed
+from qadmm.calibration.capture.memory import trim_between_batches
 from qadmm.calibration.capture.padding import Padding
 from qadmm.model import Inputs
 from qadmm.model.hooks import set_until_exit
@@ -40,6 +41,7 @@ class Forward:
                 output = self(watcher, autocast)
                 probe.backward(output, Reference(output, self.inputs))
 
+        trim_between_batches()
         if not watcher.inventory.offloaded:
             return run()
         with watcher.variant.saving_to(Spill()):

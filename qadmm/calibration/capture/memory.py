@@ -29,6 +29,10 @@ class Trimmer:
             self._last = time.process_time()
 
 
+trim_between_batches = Trimmer(seconds=0.1)
+"""Else the heap would grow with the number of batches, each of which leaves a few small things in it."""
+
+
 def host_bytes(count: int) -> Tensor:
     """CPU memory outside the heap. A long-lived block in the heap would pin holes of twice its size around it."""
     if count < _LEAST_MAPPED:

@@ -16,6 +16,7 @@ from qadmm.calibration.capture import dataflow
 from qadmm.calibration.capture.coroutine import Coroutine
 from qadmm.calibration.capture.dataflow import Dataflow, Parking, Room
 from qadmm.calibration.capture.forwards import Forward
+from qadmm.calibration.capture.memory import trim_between_batches
 from qadmm.calibration.capture.merging import MOST_BATCHES
 from qadmm.calibration.capture.replay import Lifetimes, Replay, Unusable, replayable
 from qadmm.calibration.capture.survey import Step
@@ -194,6 +195,8 @@ class Passes:
     def _rest(self, passes: Sequence[Pass]) -> None:
         for one in passes:
             one.rest()
+        if not all(one.holds for one in passes):
+            trim_between_batches()
         if passes and len(self._batches) > MOST_BATCHES:
             self._free_workspaces()
 

@@ -162,6 +162,13 @@ def test_a_further_token_takes_eight_bytes_a_channel(replays):
     assert growth(replays()) == 8
 
 
+def test_batches_that_are_replayed_do_not_grow_with_their_number():
+    model, sizes = nn.Sequential(nn.Linear(64, 8), nn.Linear(8, 8)), set()
+    model.register_forward_pre_hook(lambda _, args: sizes.add(len(args[0])))
+    problems(model, list(torch.randn(20, 1024, 64)))
+    assert sizes == {1024}
+
+
 @pytest.fixture
 def crowded_device(monkeypatch):
     """The CPU stands for a device without room. Reading a tensor that has been moved away would fail."""
