@@ -1,93 +1,125 @@
-"""qadmm's GGUF files against llama.cpp's quantizer, at equal bytes: python -m benchmarks.gguf_quality [TYPE...]
+"""A whole model from `qadmm quantize`, with no data, against llama-quantize: python -m benchmarks.gguf_quality GRID...
 
-Every file is measured in llama.cpp, and its row is added to benchmarks/results/gguf.jsonl. Without a type, the rows
-that are there are printed. docs/results/gguf.md describes the method.
+GRID is a block type or one of llama.cpp's mixes. It needs llama-imatrix and llama-quantize on the PATH, and llama.cpp
+runs every file. Each step is kept under runs/, and the command resumes. docs/results/gguf.md describes the method.
 """
 
 import argparse
-import math
+import json
 import os
+import statistics
+import subprocess
+import sys
 import time
-from functools import cache, partial
+from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 
 import torch
+import transformers
 
 import qadmm
-from benchmarks import gguf_model, llama_cpp, records
-from benchmarks.common import print_table, remembered
-from benchmarks.gguf_model import FOLDER
-from benchmarks.gguf_writers import CALIBRATION_WINDOWS, WRITERS
+from benchmarks import llama_cpp, records
+from benchmarks.common import print_table
+from benchmarks.panel import texts
+from qadmm.files import atomic_write
+from qadmm.formats import gguf
 
-RESULTS = Path(__file__).parent / "results" / "gguf.jsonl"
-TEST_WINDOWS = 12
-PEERS = {"llama.cpp": "llama.cpp", "autoround": "AutoRound"}
-_LABEL = {"textcoords": "offset points", "fontsize": 8}
-
-
-def log_probabilities(path):
-    """llama.cpp's prediction after each token of each test window."""
-    with llama_cpp.Model(path, gguf_model.LENGTH) as engine:
-        for window in gguf_model.windows("test", TEST_WINDOWS):
-            yield engine.logits(window.tolist())[:-1].log_softmax(1)
+RESULTS = records.HERE / "results" / "gguf.jsonl"
+LENGTH, TEST_WINDOWS = 512, 4
 
 
-@cache
-def reference() -> list[torch.Tensor]:
-    def run():
-        qadmm.export_gguf(gguf_model.model(), {}, gguf_model.tokenizer(), FOLDER / "float.gguf")
-        return [window.half() for window in log_probabilities(FOLDER / "float.gguf")]
+class Files:
+    """The GGUF files of one model, each made when it is first asked for."""
 
-    return gguf_model.cached("reference.pt", run)
+    def __init__(self, model: str, tokens: int) -> None:
+        self.name, self.tokens = model, tokens
+        self.folder = records.RUNS / "gguf" / f"{Path(model).name}-{tokens}"
+        self.tokenizer = transformers.AutoTokenizer.from_pretrained(model)
+
+    @cached_property
+    def _model(self):
+        return transformers.AutoModelForCausalLM.from_pretrained(self.name, dtype=torch.float32)
+
+    def unquantized(self) -> Path:
+        if not (path := self.folder / "float.gguf").exists():
+            qadmm.export_gguf(self._model, {}, self.tokenizer, path)
+        return path
+
+    def ours(self, grid: str) -> Path:
+        out = self.folder / f"{grid}-{records.fingerprint('qadmm')}"
+        line = self.name, "--download", "--grid", grid, "--tokens", self.tokens, "--out", out, "--resume"
+        line += "--set", "data.held_out_tokens=1280"
+        subprocess.run([sys.executable, "-m", "qadmm", "quantize", *map(str, line)], check=True)
+        return out / "model.gguf"
+
+    def theirs(self, grid: str) -> Path:
+        """For a type, every block has that type and the embedding and the output layer have the ones that ours have."""
+        path, options = self.folder / f"{grid}-llama-quantize.gguf", ["--imatrix", self._importance()]
+        if not gguf.is_mix(grid):
+            tensors = gguf.read_header(self.ours(grid)).tensors
+            options += ["--pure", "--token-embedding-type", tensors["token_embd.weight"].type_name]
+            options += ["--output-tensor-type", tensors.get("output.weight", tensors["token_embd.weight"]).type_name]
+        llama_cpp.run("llama-quantize", *options, self.unquantized(), path, grid.upper(), torch.get_num_threads())
+        return path
+
+    def _importance(self) -> Path:
+        """From as much of the model's own text as qadmm calibrates on."""
+        if not (text := self.folder / "own.txt").exists():
+            batches = qadmm.sample_batches(self._model, self.tokenizer, self.tokens)
+            with atomic_write(text) as partial:
+                partial.write_text(
+                    "".join(self.tokenizer.decode(one["input_ids"].flatten()) for one in batches), "utf-8"
+                )
+        if not (path := self.folder / "imatrix.gguf").exists():
+            llama_cpp.importance_matrix(self.unquantized(), text, path, 256)
+        return path
+
+    def score(self, paths: dict[str, Path]) -> dict[str, dict]:
+        """For each file and kind of text, the mean and the 99th percentile of the KL from the unquantized file."""
+        found: dict[str, dict] = {tool: {"kl": {}, "kl_99": {}} for tool in paths}
+        with ExitStack() as stack:
+            exact, *engines = (stack.enter_context(llama_cpp.Model(x)) for x in (self.unquantized(), *paths.values()))
+            for kind in texts.KINDS:
+                rows = []
+                for window in texts.windows(self.tokenizer, kind, "test", TEST_WINDOWS, LENGTH).tolist():
+                    true, *others = (engine.logits(window).log_softmax(1) for engine in (exact, *engines))
+                    rows.append(torch.stack([(true.exp() * (true - other)).sum(1) for other in others]))
+                for figures, divergences in zip(found.values(), torch.cat(rows, 1), strict=True):
+                    figures["kl"][kind] = float(divergences.mean())
+                    figures["kl_99"][kind] = float(divergences.quantile(0.99))
+        return found
 
 
-def score(predictions) -> dict:
-    """The KL divergence from the float model in each window, the share of equal top tokens, and the perplexity."""
-    divergences, agreement, loss = [], 0.0, 0.0
-    for ours, true, window in zip(predictions, reference(), gguf_model.windows("test", TEST_WINDOWS), strict=True):
-        true = true.float().log_softmax(1)
-        divergences.append(float((true.exp() * (true - ours)).sum(1).mean()))
-        agreement += float((ours.argmax(1) == true.argmax(1)).float().mean()) / TEST_WINDOWS
-        loss -= float(ours.gather(1, window[1:, None]).mean()) / TEST_WINDOWS
-    return {
-        "kl": sum(divergences) / TEST_WINDOWS,
-        "windows": divergences,
-        "top": agreement,
-        "perplexity": math.exp(loss),
-    }
+def measure(files: Files, grid: str, results: Path) -> None:
+    start = sum(os.times()[2:4])  # the time of child processes
+    paths = {"qadmm": files.ours(grid)}
+    seconds = round(sum(os.times()[2:4]) - start)
+    report = json.loads(paths["qadmm"].with_name("report.json").read_text())
+    paths["llama-quantize"] = files.theirs(grid)
+    for tool, figures in files.score(paths).items():
+        row = {"model": files.name, "grid": grid, "tool": tool, "tokens": files.tokens}
+        row |= {"bytes": paths[tool].stat().st_size} | figures | records.circumstances()
+        row |= {"seconds": seconds, "reported_kl": report["kl"]} if tool == "qadmm" else {}
+        records.store(results, row, ("model", "grid", "tool"))
 
 
-def file_of(kind: str, method: str) -> Path:
-    return FOLDER / ("float.gguf" if method == "float" else f"{kind}-{method}.gguf")
+def show(results: Path) -> None:
+    rows = []
+    for ours in (row for row in records.read(results) if row["tool"] == "qadmm"):
+        theirs = records.find(results, model=ours["model"], grid=ours["grid"], tool="llama-quantize")
+        for row in theirs, ours:
+            divergences = (f"{row['kl'][kind]:.3f}" for kind in texts.KINDS)
+            rows.append([row["model"], row["grid"], row["tool"], f"{row['bytes'] / 1e6:.1f}", *divergences, ""])
+        for key in "kl", "kl_99":
+            ratios = [ours[key][kind] / theirs[key][kind] for kind in texts.KINDS]
+            rows.append(
+                ["", "", f"{key} ratio", "", *(f"{x:.2f}" for x in (*ratios, statistics.geometric_mean(ratios)))]
+            )
+    print_table(["Model", "Grid", "Tool", "MB", *texts.KINDS, "Mean"], rows)
 
 
-def describe(method: str, settings: dict) -> str:
-    steps = settings.get("steps")
-    return method + ", quick" * settings.get("quick", False) + (f", {steps} steps" if steps else "")
-
-
-def _key(kind: str, method: str, settings: dict) -> str:
-    return "-".join(map(str, (kind, method, *settings.values())))
-
-
-def measure(kind: str, method: str, settings: dict) -> dict:
-    path = file_of(kind, method)
-
-    def write() -> dict:
-        start = sum(os.times()[:4])  # with that of child processes
-        report = WRITERS[method](kind, path, **settings)
-        return {"seconds": round(sum(os.times()[:4]) - start), "report": report, **records.circumstances()}
-
-    if method == "float":
-        found = {"score": score(window.float() for window in reference()), **records.circumstances()}
-    else:
-        found = remembered("gguf", _key(kind, method, settings) + "-written", write)
-        found["score"] = score(log_probabilities(path))
-    identity = {"task": "smollm2", "grid": kind, "method": method, "draw": 0, "settings": settings}
-    return identity | {"bytes": path.stat().st_size} | found
-
-
-def tokens_per_second(path, count: int = 64) -> float:
+def tokens_per_second(path: Path, count: int = 64) -> float:
     """Of generation on one thread, as the best of three runs."""
     with llama_cpp.Model(path) as engine:
         times = []
@@ -99,61 +131,21 @@ def tokens_per_second(path, count: int = 64) -> float:
     return count / min(times)
 
 
-def plot(rows: list[dict], path: str) -> None:
-    """KL against file size, for the model as it is and for the widened one."""
-    import matplotlib.pyplot as plt
-
-    figure, panels = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
-    for axes, is_wide, title in zip(panels, (False, True), ("SmolLM2-135M", "Widened to 768 with zeros"), strict=True):
-        shown = [row for row in rows if row["method"] != "float" and gguf_model.needs_widening(row["grid"]) == is_wide]
-        for tool, style in ("llama.cpp", "C0s"), ("AutoRound", "C2^"), ("qadmm", "C1o"):
-            own = [row for row in shown if PEERS.get(row["method"], "qadmm") == tool]
-            points = [(round(row["bytes"] / 1e6, 1), row["score"]["kl"]) for row in own]
-            axes.plot([x for x, _ in points], [y for _, y in points], style, label=tool)
-            for row, point in zip(own, points, strict=True):
-                axes.annotate(describe(row["grid"].upper(), row["settings"]), point, (6, -3), **_LABEL)
-        axes.set(title=title, xlabel="File size, MB", yscale="log", xmargin=0.25)
-    panels[0].set_ylabel("KL from the float model")
-    panels[0].legend()
-    figure.savefig(path, dpi=100)
-
-
-def cells(row: dict) -> list:
-    figures = row["score"]
-    names = [row["grid"], describe(row["method"], row["settings"]), f"{row['bytes'] / 1e6:.1f}"]
-    quality = [f"{max(figures['kl'], 0):.4f}", f"{figures['top']:.1%}", f"{figures['perplexity']:.2f}"]
-    return [*names, *quality, row.get("seconds", ""), row.get("tokens_per_second", "")]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("types", nargs="*", help='block types, or "float"')
-    parser.add_argument("--methods", nargs="+", default=["llama.cpp", "calibrate"], choices=list(WRITERS))
-    parser.add_argument("--steps", type=int, default=0, help='of distillation, for the method "quantize"')
-    parser.add_argument("--windows", type=int, default=CALIBRATION_WINDOWS, help='on which "quantize" calibrates')
-    parser.add_argument(
-        "--speed", action="store_true", help="time generation from qadmm's files; needs an idle machine"
-    )
-    parser.add_argument("--quick", action="store_true", help="for qadmm's methods")
-    parser.add_argument("--plot", metavar="PNG")
+    parser.add_argument("grids", nargs="*", type=str.lower, help="with none, only print the table")
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--tokens", type=int, default=16384, help="to calibrate on")
+    parser.add_argument("--speed", nargs="+", type=Path, default=[], metavar="FILE", help="time generation from these")
     parser.add_argument("--results", type=Path, default=RESULTS)
-    arguments = parser.parse_args()
-    if (arguments.types or arguments.speed) and llama_cpp.library() is None:
+    options = parser.parse_args()
+    if (options.grids or options.speed) and llama_cpp.library() is None:
         raise SystemExit(f"This {llama_cpp.MISSING}.")
-    for kind in arguments.types:
-        for method in ["float"] if kind == "float" else arguments.methods:
-            settings = {"steps": arguments.steps, "windows": arguments.windows} if method == "quantize" else {}
-            settings |= {"quick": arguments.quick} if method in ("calibrate", "quantize") else {}
-            row = remembered("gguf", _key(kind, method, settings), partial(measure, kind, method, settings))
-            records.store(arguments.results, row)
-    for row in records.read(arguments.results) if arguments.speed else ():
-        if row["method"] not in PEERS and (path := file_of(row["grid"], row["method"])).exists():
-            records.store(arguments.results, row | {"tokens_per_second": round(tokens_per_second(path))})
-    rows = sorted(records.read(arguments.results), key=lambda row: (-round(row["bytes"], -5), row["grid"]))
-    header = "Type", "Method", "MB", "KL", "Same top token", "Perplexity", "CPU seconds", "Tokens a second"
-    print_table(header, map(cells, rows))
-    if arguments.plot:
-        plot(rows, arguments.plot)
+    for grid in options.grids:
+        measure(Files(options.model, options.tokens), grid, options.results)
+    for path in options.speed:
+        print(f"{path}: {tokens_per_second(path):.0f} tokens a second")
+    show(options.results)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+import shutil
+import subprocess
 from collections.abc import Sequence
 from ctypes import c_bool, c_char_p, c_int32, c_int64, c_size_t, c_void_p
 from functools import cache
@@ -52,6 +54,21 @@ def quantize(matrix: Tensor, name: str, importance: Tensor | None = None) -> Ten
     pointer = None if importance is None else importance.data_ptr()
     library().ggml_quantize_chunk(kind, matrix.data_ptr(), data.data_ptr(), 0, *matrix.shape, pointer)
     return data
+
+
+def run(program: str, *arguments) -> None:
+    """One of llama.cpp's tools."""
+    if shutil.which(program) is None:
+        raise SystemExit(f"This needs {program} on the PATH. conda-forge's llama.cpp has it.")
+    line = [program, *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True, errors="replace", check=False)
+    if done.returncode:
+        raise SystemExit(f"{program} failed:\n{done.stderr[-1000:]}")
+
+
+def importance_matrix(model, text, out, context: int) -> None:
+    sizes = "-c", context, "-b", context, "-t", torch.get_num_threads()
+    run("llama-imatrix", "-m", model, "-f", text, "-o", out, *sizes, "--parse-special", "--no-ppl")
 
 
 class Model(llama_cpp.Session):

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 import qadmm
-from benchmarks import gguf_model
+from benchmarks import vllm_model
 from benchmarks.common import print_table
 from qadmm.model import select
 from qadmm.weights.ranges import ActivationRange, as_activation_grid
@@ -43,7 +43,7 @@ def w8a8_dynamic(model) -> dict:
 
 
 def w8a8_static(model) -> dict:
-    batches = [gguf_model.windows("valid", 1)]
+    batches = [vllm_model.windows("valid", 1)]
     return qadmm.calibrate(model, batches, {"model.layers.0": "int8"}, activations="int8", quick=True, progress=False)
 
 
@@ -67,13 +67,13 @@ def distance(theirs: list | str, ours: torch.Tensor) -> str:
 
 @torch.no_grad()
 def main(python: str) -> None:
-    tokens = gguf_model.windows("test", 1)[0, :TOKENS]
-    floats, quantized = log_probabilities(gguf_model.model(), tokens), {}
+    tokens = vllm_model.windows("test", 1)[0, :TOKENS]
+    floats, quantized = log_probabilities(vllm_model.model(), tokens), {}
     with tempfile.TemporaryDirectory() as scratch:
         for quantize in CASES.values():
-            model, folder = gguf_model.model(), Path(scratch, quantize.__name__)
+            model, folder = vllm_model.model(), Path(scratch, quantize.__name__)
             qadmm.export_compressed_tensors(model, quantize(model), folder)
-            gguf_model.tokenizer().save_pretrained(folder)
+            vllm_model.tokenizer().save_pretrained(folder)
             quantized[folder] = log_probabilities(model, tokens)
         rows = []
         for case, ours, theirs in zip(CASES, quantized.values(), in_vllm(python, tokens, quantized), strict=True):
