@@ -37,17 +37,17 @@ INTEGER_KERNELS = (
 CODE = [records.PACKAGE / part for part in ("activations", "calibration", "formats/onnx", "grids", "solvers/discrete")]
 
 
-def write(task, folder: Path, variants: list[str] | None, quick: bool) -> None:
+def write(task, folder: Path, variants: list[str] | None, effort: str) -> None:
     tests = None
     for variant in ("float", *PEERS, *task.grids):
         code = records.code_hash(*CODE) if variant in task.grids else None
-        run = {"variant": variant, "code": code, "quick": bool(code) and quick}
+        run = {"variant": variant, "code": code, "effort": code and effort}
         is_wanted = not variants or variant in (*variants, "float")
         if not is_wanted or (records.find(folder / "files.jsonl", **run) and (folder / variant).exists()):
             continue
         tests = tests or expected_outputs(task, folder)
         start = time.process_time()
-        write_variant(task, folder, variant, quick)
+        write_variant(task, folder, variant, effort)
         seconds = time.process_time() - start
         record = run | score(task, folder / variant, tests) | {"seconds": round(seconds)} | records.circumstances()
         records.store(folder / "files.jsonl", record, ("variant",))
@@ -65,10 +65,10 @@ def expected_outputs(task, folder: Path) -> list:
     return list(zip(batches, torch.load(kept, weights_only=True), strict=True))
 
 
-def write_variant(task, folder: Path, variant: str, quick: bool) -> None:
+def write_variant(task, folder: Path, variant: str, effort: str) -> None:
     if variant not in PEERS:
         model = task.load()
-        task.export(model, {} if variant == "float" else task.calibrate(model, variant, quick), folder / variant)
+        task.export(model, {} if variant == "float" else task.calibrate(model, variant, effort), folder / variant)
         return
     shutil.copytree(folder / "float", folder / variant, ignore=shutil.ignore_patterns("*.onnx"), dirs_exist_ok=True)
     for file in (folder / "float").glob("*.onnx"):
@@ -147,7 +147,7 @@ def show(name: str, task, folder: Path, times: dict) -> None:
     batches = [f"Batch {size}, ms ({len(rounds['float'])} rounds)" for size, rounds in times.items()]
     rows = [
         [
-            variant,
+            ", ".join(filter(None, [variant, one["effort"]])),
             f"{one['error']:.2g}",
             f"{one['bytes'] / 1e6:.2f}",
             *(cell(own, variant) for own in times.values()),
@@ -164,7 +164,10 @@ def main() -> None:
     parser.add_argument("stage", choices=["write", "time"])
     parser.add_argument("models", nargs="*", default=list(TASKS), help=", ".join(TASKS))
     parser.add_argument("--variants", nargs="+", help="write only these, such as int8")
-    parser.add_argument("--quick", action="store_true", help="calibrate with quick=True")
+    efforts = "default", "quick", "rounding"
+    parser.add_argument(
+        "--effort", choices=efforts, default="default", help="of calibration; it changes only the error"
+    )
     parser.add_argument("--blocks", type=int, help="a trial of the script: so many blocks, and an eighth of the data")
     parser.add_argument("--seconds", type=float, default=10, help="how long to time each batch size of a model")
     options = parser.parse_args()
@@ -173,7 +176,7 @@ def main() -> None:
         task = kind(checkpoint, options.blocks)
         folder = records.RUNS / "onnx_speed" / (f"{name}-{options.blocks}" if options.blocks else name)
         if options.stage == "write":
-            write(task, folder, options.variants, options.quick)
+            write(task, folder, options.variants, options.effort)
             show(name, task, folder, {})
         elif records.find(folder / "files.jsonl", variant="float"):
             times = measure_times(task, folder, options.seconds)

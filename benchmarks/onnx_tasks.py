@@ -16,6 +16,7 @@ import qadmm
 from benchmarks.common import data_folder
 from qadmm.formats.onnx import export_onnx_folder, onnx_settings, open_onnx_folder
 from qadmm.formats.onnx.sessions import Session
+from qadmm.model import select
 
 TOKENS, NEW_TOKENS = 36, 16  # of a timed text, and of what a decoder writes
 
@@ -66,10 +67,12 @@ class Classifier:
         samples = self.samples(split, max(count // 8, 2) if self.blocks else count)
         return [self.prepare(samples[start : start + size]) for start in range(0, len(samples), size)]
 
-    def calibrate(self, model, grid: str, quick: bool):
+    def calibrate(self, model, grid: str, effort: str):
         grids, activations = onnx_settings(model, grid)
-        batches = self.batches("calibration", model)
-        return qadmm.calibrate(model, batches, grids, activations=activations, quick=quick, progress=False)
+        batches, options = self.batches("calibration", model), {"quick": effort != "default", "progress": False}
+        if effort == "rounding":
+            batches, options["round_only"] = batches[:1], [target.name for target in select(model, grids)]
+        return qadmm.calibrate(model, batches, grids, activations=activations, **options)
 
     def export(self, model, weights, folder: Path) -> None:
         export_onnx_folder(model, weights, self.timed_batch(2), folder)

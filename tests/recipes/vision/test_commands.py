@@ -60,6 +60,7 @@ def test_mnist_inspect_and_export(tmp_path):
     session = onnxruntime.InferenceSession(folder / "model.onnx")
     exported = session.run(None, {session.get_inputs()[0].name: (images / 255).numpy()})[0]
     np.testing.assert_allclose(exported, scores, atol=1e-3)
+    assert json.loads(session.get_modelmeta().custom_metadata_map["class_names"]) == list("0123456789")
     assert "--overwrite" in error("export", folder / "model.safetensors")
 
 
