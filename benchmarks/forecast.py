@@ -9,7 +9,7 @@ import io
 import json
 import multiprocessing
 import os
-import re
+import resource
 import string
 import sys
 import tempfile
@@ -17,7 +17,6 @@ import threading
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import psutil
 import torch
 import transformers
 
@@ -26,12 +25,12 @@ from qadmm.cli import main as command
 from qadmm.recipes.language.run_folder import bytes_of
 
 CASES = {  # width, blocks, vocabulary, flags
-    "shallow": (256, 3, 256, "--tokens 1024 --quick --offload"),
-    "deep": (256, 12, 256, "--tokens 1024 --quick --offload"),
-    "wide": (768, 1, 256, "--tokens 4096"),
-    "tokens": (256, 1, 256, "--tokens 65536"),
-    "vocabulary": (256, 1, 16384, "--tokens 4096"),
-    "steps": (512, 2, 256, "--tokens 2048 --quick --steps 4 --grid q2_k"),
+    "wide": (512, 1, 256, "--tokens 2048"),
+    "offloaded": (256, 4, 256, "--tokens 1024 --quick --offload"),
+    "vocabulary": (256, 1, 16384, "--tokens 2048 --quick"),
+    "tokens": (256, 1, 256, "--tokens 32768 --quick"),
+    "steps": (512, 1, 256, "--tokens 2048 --quick --steps 4 --grid q2_k"),
+    "large": (2048, 4, 49152, "--tokens 16384"),
 }
 
 
@@ -47,32 +46,26 @@ def write_model(folder, width, depth, vocabulary):
     return model.num_parameters()
 
 
-def private_bytes():
-    """Without the pages of mapped files, which the system drops when it needs the room."""
-    return 1024 * int(re.search(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def measure(folder, flags):
-    """The report, the CPU seconds, the memory before the run, and the peaks of its further memory and of its disk."""
-    import qadmm.recipes.language.command  # noqa: F401 (imports are not measured)
+    """The forecast, and then the CPU seconds and the peaks of resident memory and of the disk."""
+    import qadmm.recipes.language.command  # noqa: F401 (imports are not timed)
 
-    out = Path(tempfile.mkdtemp(dir=folder.parent))
+    work = Path(tempfile.mkdtemp(dir=folder.parent))
+    tempfile.tempdir, out, sizes, done = str(work), work / "out", [0], threading.Event()
     arguments = ["quantize", folder, "--out", out, *flags.split(), "--set", "data.held_out_tokens=512"]
-    tempfile.tempdir = tempfile.mkdtemp(dir=out.parent)
-    before, samples, done = psutil.Process().memory_info().rss, [(private_bytes(), 0)], threading.Event()
 
     def watch():
-        while not done.wait(0.05):
+        while not done.wait(1):
             with contextlib.suppress(OSError):  # a temporary file may go while it is counted
-                samples.append((private_bytes(), bytes_of(out) + bytes_of(Path(tempfile.gettempdir()))))
+                sizes.append(bytes_of(work))
 
     threading.Thread(target=watch, daemon=True).start()
     start = sum(os.times()[:4])
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         command(list(map(str, arguments)), standalone_mode=False)
     done.set()
-    seconds, (memory, disk) = sum(os.times()[:4]) - start, map(max, zip(*samples, strict=True))
-    return json.loads((out / "report.json").read_text()), seconds, before, memory - samples[0][0], disk
+    seconds, memory = sum(os.times()[:4]) - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return json.loads((out / "report.json").read_text())["forecast"], seconds, memory, max(sizes)
 
 
 def main():
@@ -84,10 +77,9 @@ def main():
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch, "model")
             count = apart(write_model, folder, *shape)
-            report, seconds, before, memory, disk = apart(measure, folder, flags)
-        expected = report["forecast"]
-        pairs = (seconds, expected["seconds"]), (memory / 1e6, (expected["memory"]["cpu"] - before) / 1e6)
-        cells = [f"{a:.0f} / {b:.0f}" for a, b in (*pairs, (disk / 1e6, expected["disk"] / 1e6))]
+            expected, seconds, memory, disk = apart(measure, folder, flags)
+        pairs = (seconds, expected["seconds"]), (memory / 1e6, expected["memory"]["cpu"] / 1e6)
+        cells = [f"{a:.1f} / {b:.1f}" for a, b in (*pairs, (disk / 1e6, expected["disk"] / 1e6))]
         rows.append([name, f"{count / 1e6:.1f}", f"`{flags}`", *cells])
         print(*rows[-1], sep="  ", file=sys.stderr)
     print_table(["Case", "Million weights", "Flags", "Seconds", "Memory, MB", "Disk, MB"], rows)

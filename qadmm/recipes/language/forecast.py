@@ -15,7 +15,7 @@ from qadmm.errors import QadmmError
 from qadmm.model import Target
 from qadmm.model.batch_norm import batch_norms
 from qadmm.recipes.language.config import GridConfig
-from qadmm.recipes.language.tasks.examples import Positions
+from qadmm.recipes.language.tasks.examples import Examples, Positions
 from qadmm.recipes.memory import room_left
 from qadmm.recipes.terminal import size
 from qadmm.training.distill import training_bytes
@@ -65,7 +65,7 @@ class Forecast:
 
     model: Any
     targets: Sequence[Target]
-    positions: Positions
+    examples: Examples
     settings: GridConfig
     machine: Machine
     result_bytes: int
@@ -74,6 +74,10 @@ class Forecast:
     def device(self) -> torch.device:
         """Whose memory the work takes. Devices other than CUDA's share the CPU's."""
         return self.machine.device
+
+    @property
+    def positions(self) -> Positions:
+        return self.examples.positions()
 
     def choose_training(self) -> str:
         """What `distill` can train here."""
@@ -149,7 +153,7 @@ class Forecast:
     def _solving(self) -> list[Need]:
         widest = max(target.layout.inputs for target in self.targets)
         largest = max(target.parameter.numel() // target.layout.blocks for target in self.targets)
-        advice = f"Give fewer {'--tokens' if self.positions.are_tokens else '--examples'}."
+        advice = f"Give fewer {self.examples.amount_flag}."
         is_dense = not batch_norms(self.model) and all(target.role != "expert" for target in self.targets)
         each = (_TOKEN_VALUES if is_dense else _ROUTED_VALUES) * self.model.dtype.itemsize * (self._width or widest)
         return [

@@ -1,21 +1,17 @@
 """One run of `qadmm quantize`, for every task and format. `Job.execute` is the recipe."""
 
-import errno
 import gc
 import os
-import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
 
 from qadmm.calibration import calibrate
-from qadmm.errors import QadmmError, is_out_of_memory
+from qadmm.errors import QadmmError
 from qadmm.model import select
 from qadmm.recipes.hardware import Hardware
 from qadmm.recipes.language import models
@@ -24,6 +20,7 @@ from qadmm.recipes.language.budget import Budget
 from qadmm.recipes.language.choices import check_settings, fine_tables
 from qadmm.recipes.language.config import RecipeConfig
 from qadmm.recipes.language.destinations import DESTINATIONS
+from qadmm.recipes.language.failures import Failures
 from qadmm.recipes.language.forecast import Forecast, Machine, describe_forecast
 from qadmm.recipes.language.record import Record
 from qadmm.recipes.language.report import describe_fallbacks
@@ -31,12 +28,12 @@ from qadmm.recipes.language.run_folder import RunFolder, bytes_of
 from qadmm.recipes.language.scoring import Evaluation
 from qadmm.recipes.language.source import Source
 from qadmm.recipes.language.tasks import TASKS, task_name
-from qadmm.recipes.language.tasks.examples import Batch, Split
+from qadmm.recipes.language.tasks.examples import Split
 from qadmm.recipes.memory import check_memory
 from qadmm.recipes.output import Output
 from qadmm.recipes.terminal import say, size, warn
 from qadmm.training.distill import distill
-from qadmm.weights import ModelWeights, QuantizedWeight
+from qadmm.weights import ModelWeights
 
 _FINE_BITS = 6
 _JUDGING_BATCHES = 4
@@ -64,6 +61,8 @@ class Job:
         self.record.check_inputs(source, self.examples.checksum())
         self.measure = self.task.measure(source)
         self.machine = Machine(self.device, output.folder, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+        lighter = ["--offload"] * (not self.offload) + ["--steps 0"] * bool(config.quantize.steps)
+        self.failures = Failures(self.folder, lighter, self.examples.amount_flag)
 
     def execute(self, leave_group: Callable[[], object]) -> dict[str, Any] | None:
         """Return the report. Under torchrun all processes calibrate, and then the first goes on alone.
@@ -71,14 +70,14 @@ class Job:
         One model is in memory at a time, so each is dropped before the next is loaded.
         """
         started = time.monotonic()
-        with self.folder.scratch_folder(f"offload-{self.hardware.rank}") as scratch, self._naming_shortages():
+        with self.folder.scratch_folder(f"offload-{self.hardware.rank}") as scratch, self.failures.of_shortage():
             model = self._load(scratch)
             self.destination.prepare(model)
             budget = Budget(model, self.config.quantize, self.destination)
             train = self._announce(model, budget)
             split = self.examples.split(model, self.device, partial(self.record.remember, "generated"))
             evaluation = Evaluation(self.measure, model, split.held_out, self.device)
-            self._measure_float_speed(model, evaluation)
+            self._float_speed = self._time_float(model, evaluation) if self.task.is_timed else None
             weights = self._calibrate(model, budget, split, evaluation)
             del budget  # it holds the model
             leave_group()
@@ -90,7 +89,8 @@ class Job:
                 weights = self._distill(model, weights, split, train)
             say(*str(weights).splitlines())
             with self.folder.new_result() as path:
-                self._write(model, weights, path, evaluation.example)
+                with self.failures.of_writing():
+                    self.destination.write(model, weights, path, evaluation.example)
                 if self.config.verify:
                     evaluation.expect(model, rounds_activations=bool(weights.activations))
                     del model
@@ -128,8 +128,8 @@ class Job:
 
     def _announce(self, model: Any, budget: Budget) -> str:
         """Say what the run will take, or refuse it. Returns what is to be trained."""
-        settings, positions = self.config.quantize, self.examples.positions()
-        forecast = Forecast(model, budget.largest, positions, settings, self.machine, budget.expected_bytes)
+        settings = self.config.quantize
+        forecast = Forecast(model, budget.largest, self.examples, settings, self.machine, budget.expected_bytes)
         train = self.record.training(forecast.choose_training)
         forecast.check(train, written=bytes_of(self.folder.folder))
         self.record["forecast"] = forecast.summary(train, self.hardware.world)
@@ -145,17 +145,15 @@ class Job:
             say("Training all weights does not fit in memory, so --steps trains only the scales, biases and norms.")
         return train
 
-    def _measure_float_speed(self, model: Any, evaluation: Evaluation) -> None:
+    def _time_float(self, model: Any, evaluation: Evaluation) -> dict[str, float]:
         """In the engine that the result is for. So a model that cannot be exported fails before the long work."""
-        if not (self.task.is_timed and self.config.verify) or "float_milliseconds" in self.record:
-            return
         if self.config.format != "onnx":
-            self.record["float_milliseconds"] = evaluation.milliseconds(model)
-            return
+            return evaluation.milliseconds(model)
         with self.folder.scratch_folder(f"float-{self.hardware.rank}") as path:
-            self._write(model, {}, path, evaluation.example)
+            with self.failures.of_writing():
+                self.destination.write(model, {}, path, evaluation.example)
             with self.destination.reopen(path, self.device, self.empty.dtype) as opened:
-                self.record["float_milliseconds"] = evaluation.milliseconds(opened)
+                return evaluation.milliseconds(opened)
 
     def _calibrate(self, model: Any, budget: Budget, split: Split, evaluation: Evaluation) -> ModelWeights:
         with self.measure.objective(model):
@@ -204,34 +202,15 @@ class Job:
         self.record["distillation"] = distances | {"kept": weights.improved, "train": train}
         return weights
 
-    def _write(self, model: Any, weights: Mapping[str, QuantizedWeight], path: Path, example: Batch) -> None:
-        try:
-            self.destination.write(model, weights, path, example)
-        except (OSError, SafetensorError) as error:
-            if is_out_of_memory(error):
-                raise
-            free = size(shutil.disk_usage(self.folder.result.parent).free)
-            raise QadmmError(
-                f"Cannot write {self.folder.result} ({error}). Its disk has {free} free. {self._way_on('make room')}"
-            ) from error
-
     def _score_result(self, path: Path, evaluation: Evaluation, scratch: Path) -> dict[str, Any]:
         """Reopen the result as its users will, and refuse it unless it is the model that was quantized."""
         gc.collect()
-        try:
-            with self.destination.reopen(
-                path, self.device, self.empty.dtype, scratch if self.offload else None
-            ) as opened:
-                scores = {"engine": opened.engine, "engine_distance": evaluation.verify(opened)} | evaluation.score(
-                    opened
-                )
-                if self.task.is_timed:
-                    times = {"quantized": evaluation.milliseconds(opened), "float": self.record["float_milliseconds"]}
-                    scores["milliseconds"] = times
-        except QadmmError as error:
-            way_on = self._way_on("give another --format, or --no-verify to write it all the same")
-            raise QadmmError(f"{self.folder.result} was not kept. {str(error).rstrip('.')}. {way_on}") from error
-        return scores
+        away = scratch if self.offload else None
+        with self.failures.of_reopening(), self.destination.reopen(path, self.device, self.empty.dtype, away) as opened:
+            scores: dict[str, Any] = {"engine": opened.engine, "engine_distance": evaluation.verify(opened)}
+            if self.task.is_timed:
+                scores["milliseconds"] = {"quantized": evaluation.milliseconds(opened), "float": self._float_speed}
+            return scores | evaluation.score(opened)
 
     def _report(self, weights: ModelWeights, scores: Mapping[str, Any]) -> dict[str, Any]:
         written, bound = bytes_of(self.folder.result), self.config.quantize.size
@@ -251,26 +230,3 @@ class Job:
             **{key: self.record.get(key) for key in ("rounding", "distillation", "fallbacks", "grids", "forecast")},
             "offloaded": self.offload,
         }
-
-    @contextmanager
-    def _naming_shortages(self) -> Iterator[None]:
-        """Say what ran out, what is kept, and what would help."""
-        try:
-            yield
-        except (MemoryError, RuntimeError, OSError) as error:
-            cause = str(error).partition("\n")[0][:160] or "an allocation failed"
-            if is_out_of_memory(error):
-                flags = ["--offload"] * (not self.offload) + ["--steps 0"] * bool(self.config.quantize.steps)
-                fewer = "--tokens" if self.examples.positions().are_tokens else "--examples"
-                way_on = self._way_on(f"give {' or '.join([*flags, 'another --device'])}")
-                raise QadmmError(
-                    f"Out of memory ({cause}). {way_on} A new run needs less with fewer {fewer}."
-                ) from error
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise QadmmError(f"The disk is full ({cause}). {self._way_on('make room')}") from error
-            raise
-
-    def _way_on(self, remedy: str) -> str:
-        if solved := self.folder.count_solved():
-            return f"The {solved} solved weights are kept in {self.folder.folder}: {remedy}, and go on with --resume."
-        return f"{remedy[0].upper()}{remedy[1:]}."

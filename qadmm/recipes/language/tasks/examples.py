@@ -47,8 +47,6 @@ class Positions(NamedTuple):
     written: int = 0
     """Those that the model generates first."""
     written_length: int = 0
-    are_tokens: bool = False
-    """Whether --tokens counts them, and not --examples."""
 
 
 class Draw(NamedTuple):
@@ -65,6 +63,7 @@ class Examples(ABC):
 
     batch_size: ClassVar[int]
     """The default."""
+    amount_flag: ClassVar[str] = "--examples"
 
     def __init__(self, config: RecipeConfig, source: Source, empty: Any, out: Path, draw: Draw) -> None:
         """`empty` is the model on the meta device, and `out` the output folder, in which no data is looked for."""

@@ -28,7 +28,7 @@ _MODULES = ("bisect", "calendar", "csv", "fractions", "ftplib", "heapq", "pprint
 class Text(Examples):
     """Windows of tokens. The model's own text has its share of them, and makes up for what the user's lacks."""
 
-    batch_size = 2
+    batch_size, amount_flag = 2, "--tokens"
 
     def checksum(self) -> str:
         return self._given.checksum() if self._given else ""
@@ -44,7 +44,7 @@ class Text(Examples):
         held_out = own + 2 * each // _STANDARD_PART + (self._given.held_out.numel() if self._given else 0)
         written = self._own_windows * self._own_length + own
         counts = self.counts["calibration_tokens"], self.size * self._context(), held_out
-        return Positions(*counts, written, self._own_length * bool(written), are_tokens=True)
+        return Positions(*counts, written, self._own_length * bool(written))
 
     def split(self, model: Any, device: torch.device, remember: Remember) -> Split:
         own = remember(lambda: self._sample(model)) if self._own_windows else {}
