@@ -5,6 +5,7 @@ OMP_NUM_THREADS=1 python -m benchmarks.forecast [CASE ...]
 
 import argparse
 import contextlib
+import importlib
 import io
 import json
 import multiprocessing
@@ -14,14 +15,17 @@ import string
 import sys
 import tempfile
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import torch
 import transformers
 
 from benchmarks.common import print_table
 from qadmm.cli import main as command
+from qadmm.recipes.language import forecast
 from qadmm.recipes.language.run_folder import bytes_of
 
 CASES = {  # width, blocks, vocabulary, flags
@@ -48,8 +52,8 @@ def write_model(folder, width, depth, vocabulary):
 
 def measure(folder, flags):
     """The forecast, and then the CPU seconds and the peaks of resident memory and of the disk."""
-    import qadmm.recipes.language.command  # noqa: F401 (imports are not timed)
-
+    importlib.import_module("qadmm.recipes.language.command")  # imports are not timed
+    forecast.time = SimpleNamespace(perf_counter=time.process_time)  # so that other programs slow neither figure
     work = Path(tempfile.mkdtemp(dir=folder.parent))
     tempfile.tempdir, out, sizes, done = str(work), work / "out", [0], threading.Event()
     arguments = ["quantize", folder, "--out", out, *flags.split(), "--set", "data.held_out_tokens=512"]

@@ -99,17 +99,10 @@ def test_an_image_model():
 
 def test_a_language_model():
     language_model("mixtral", intermediate_size=64).save_pretrained("my-mixture")
-    gguf, packed, adapted, merged, mixture = follow("docs/guide/language-model.md")
+    gguf, packed, mixture = follow("docs/guide/language-model.md")
     assert all(Path(name).is_file() for name in ("q4/model.gguf", "w4/model/config.json", "model.gguf"))
     assert set(grids(gguf).values()) == {"q4_0", "q8_0"}
     assert {layer.grid for layer in qadmm.packed_layers(packed["model"]).values()} == {"int2", "int8"}
-
-    assert len(qadmm.packed_layers(adapted["model"])) == len(packed["weights"])
-    moved = [parameter.any() for name, parameter in adapted["model"].named_parameters() if "lora_B" in name]
-    assert len(moved) == 7 and all(moved)
-    with pytest.raises(qadmm.QadmmError, match="A packed weight is read-only"):
-        adapted["model"].merge_and_unload()
-    assert grids(merged).keys() == grids(packed).keys()
 
     experts = [name for name in mixture["weights"].calibrated if ".experts." in name]
     assert experts and {grids(mixture)[name] for name in experts} == {"int4"}

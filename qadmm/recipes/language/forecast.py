@@ -14,6 +14,7 @@ import torch
 from qadmm.errors import QadmmError
 from qadmm.model import Target
 from qadmm.model.batch_norm import batch_norms
+from qadmm.recipes.language.choices import fine_tables
 from qadmm.recipes.language.config import GridConfig
 from qadmm.recipes.language.tasks.examples import Examples, Positions
 from qadmm.recipes.memory import room_left
@@ -35,9 +36,9 @@ _MOST_CACHE = 4 << 30  # of the keys and values, while the model writes
 
 # Time is counted in a float32 matmul's operations, by `quick`.
 _PASSES = {False: 12, True: 5}  # forward passes' worth of calibration
-_SAMPLING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 5
-_WEIGHT_FLOPS = {False: (30_000, 70), True: (12_000, 20)}  # to solve a weight, and more for each input of its layer
-_LAYER_SECONDS = {False: 0.3, True: 0.15}  # which the smallest layer takes on any device
+_SAMPLING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 6
+_WEIGHT_FLOPS = {False: (100_000, 70), True: (35_000, 20)}  # to solve a weight, and more for each input of its layer
+_LAYER_SECONDS = {False: 0.4, True: 0.3}  # which the smallest layer takes on any device
 _READ_BYTES = 1e9  # of an offloaded model, in a second
 
 
@@ -120,7 +121,7 @@ class Forecast:
     def _disk(self, train: Any) -> float:
         """The result, beside the checkpoint."""
         state = training_bytes(self.targets, train) * 3 / 4 if self.settings.steps else 0
-        return self.result_bytes + _CODE_BYTES * self._count + state
+        return self.result_bytes + _CODE_BYTES * sum(target.parameter.numel() for target in self._solved) + state
 
     def _seconds(self, processes: int) -> float:
         settings, positions = self.settings, self.positions
@@ -128,8 +129,7 @@ class Forecast:
         tokens += _SAMPLING_PASSES * positions.written + _STEP_PASSES * settings.steps * positions.batch
         forward = 2 * (sum(target.parameter.numel() for target in self._layers) + self._vocabulary * self._width)
         each, by_input = _WEIGHT_FLOPS[settings.quick]
-        solved = (target for target in self.targets if target.role != "embedding" or self._vocabulary)
-        solves = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in solved)
+        solves = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in self._solved)
         solves *= 1 / processes + settings.is_planned  # a plan's trials take about as long again
         reads = self._offloaded_bytes * (positions.written_length + 3 * settings.steps) / _READ_BYTES
         fixed = _LAYER_SECONDS[settings.quick] * len(self.targets)
@@ -193,6 +193,13 @@ class Forecast:
         heads = [getattr(config, f"num_{kind}_heads", None) for kind in ("key_value", "attention")]
         width = self._width * heads[0] // heads[1] if all(type(one) is int for one in heads) else self._width
         return int(min(_MOST_CACHE, 2 * self._depth * width * self.model.dtype.itemsize * self.positions.written))
+
+    @property
+    def _solved(self) -> list[Target]:
+        """Not the tables that are only rounded: fine ones and, without the backward pass, those that are only read."""
+        tables = (one for one in self.targets if one.role == "embedding" and len(one.owners) == 1)
+        rounded = {*fine_tables(self.targets), *(one.name for one in tables if self.settings.quick)}
+        return [target for target in self.targets if target.name not in rounded]
 
     @property
     def _layers(self) -> list[Target]:
