@@ -39,6 +39,7 @@ _PASSES = {False: 12, True: 5}  # forward passes' worth of calibration
 _SAMPLING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 6
 _WEIGHT_FLOPS = {False: (100_000, 70), True: (35_000, 20)}  # to solve a weight, and more for each input of its layer
 _LAYER_SECONDS = {False: 0.4, True: 0.3}  # which the smallest layer takes on any device
+_FIXED_SECONDS = 3
 _READ_BYTES = 1e9  # of an offloaded model, in a second
 
 
@@ -132,7 +133,7 @@ class Forecast:
         solves = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in self._solved)
         solves *= 1 / processes + settings.is_planned  # a plan's trials take about as long again
         reads = self._offloaded_bytes * (positions.written_length + 3 * settings.steps) / _READ_BYTES
-        fixed = _LAYER_SECONDS[settings.quick] * len(self.targets)
+        fixed = _FIXED_SECONDS + _LAYER_SECONDS[settings.quick] * len(self.targets)
         return (tokens * forward + solves) / self.machine.flops + reads + fixed
 
     def _stages(self, train: str) -> dict[str, list[Need]]:
