@@ -53,7 +53,8 @@ def adopt(header: Header, parameters: Parameters, may_differ: Callable[[str], bo
     metadata = {key: value for key, value in header.metadata.items() if not key.startswith(_OF_THE_OLD_WEIGHTS)}
     slots = [adopter.slot(entry) for entry in header.tensors.values()]
     frozen = {name: parameters[name].matrix().clone() for name in adopter.frozen}
-    return Adoption(Template(header.architecture, metadata, slots, adopter.left_out, frozen), adopter.changed)
+    template = Template(header.architecture, metadata, slots, parameters.shapes, adopter.left_out, frozen)
+    return Adoption(template, adopter.changed)
 
 
 def _expected_names(header: Header, parameters: Parameters) -> dict[str, set[str]]:

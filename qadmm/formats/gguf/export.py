@@ -128,7 +128,9 @@ def _converted(parameters: Parameters, tokenizer: Any, dtype: torch.dtype | None
     architecture = Architecture.of(parameters.model.config)
     slots = converted_slots(parameters, architecture, dtype)
     metadata, extra = describe(architecture, tokenizer, getattr(parameters.model, "generation_config", None))
-    return Template(architecture.name, metadata, [*map(Slot.keeping, extra), *slots], parameters.others)
+    return Template(
+        architecture.name, metadata, [*map(Slot.keeping, extra), *slots], parameters.shapes, parameters.others
+    )
 
 
 def _adopted_late(path: PathLike, parameters: Parameters, weights: Mapping[str, Any], filling: Filling) -> Template:

@@ -1,6 +1,7 @@
 """Puts a model's quantized and float weights into the slots of a template."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -34,32 +35,23 @@ class Filling:
                 weight = unpack()
                 if parameter.can_be_blocks:
                     check_grid(weight.grid, f" of {name}")
-                fits = parameter.layout and (weight.layout.axis, weight.layout.blocks) == (
-                    parameter.layout.axis,
-                    parameter.layout.blocks,
-                )
-                self._weights[name], self.grids[name] = unpack, weight.grid.name if fits else "float32"
+                is_along_rows = replace(weight.layout, group_size=None) == parameter.layout
+                self._weights[name], self.grids[name] = unpack, weight.grid.name if is_along_rows else "float32"
 
     def contents(self, template: Template) -> Contents:
         self._check_fit(template)
-        widened = [slot for slot in template.slots if slot.type_for(self.grids) in PLAIN_TYPES]
-        names = {name for slot in widened for name in slot.sources if name in self.grids}
-        if names := {
-            name
-            for name in names
-            if self._parameters[name].can_be_blocks and any(len(slot.shape) > 1 for slot in template.slots_of[name])
-        }:
+        plain = [slot for slot in template.slots if len(slot.shape) > 1 and slot.type_for(self.grids) in PLAIN_TYPES]
+        widened = {name for slot in plain for name in slot.sources if name in self.grids}
+        if names := sorted(name for name in widened if self._parameters[name].can_be_blocks):
             warn_user(
-                f"llama.cpp stores {listed(sorted(names), 3)} in a way that splits or mixes their blocks, so the file "
+                f"llama.cpp stores {listed(names, 3)} in a way that splits or mixes their blocks, so the file "
                 "holds their values as float32. gguf.template_for tells which grids each weight can take."
             )
         return template.contents(self._fill)
 
     def _check_fit(self, template: Template) -> None:
-        known = {*template.slots_of, *template.frozen, *template.left_out}
-        unknown = [name for name, one in self._parameters.items() if name not in known and not one.is_buffer]
-        if odd := unknown + [name for name in (*template.slots_of, *template.frozen) if name not in self._parameters]:
-            raise QadmmError(f"The template was made for another model: only one of them has {listed(odd, 3)}.")
+        if odd := sorted({name for name, _ in template.shapes.items() ^ self._parameters.shapes.items()}):
+            raise QadmmError(f"The template was made for another model, which differs in {listed(odd, 3)}.")
         for name, values in template.frozen.items():
             if not (now := self._parameters[name].matrix()).equal(values.to(now.dtype)):
                 raise QadmmError(f"{name} has changed, and the template holds it in a form that qadmm cannot make.")

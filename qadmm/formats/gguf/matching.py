@@ -121,7 +121,7 @@ class LayerMatcher:
 
     def _narrowed(self, tied: Sequence[Placement]) -> tuple[Placement, ...]:
         """A vector that a module holds beside its layers, such as one entry for each head, moves with their rows."""
-        is_beside_layers = bool(self._parameters[tied[0].sources[0]].module._modules)
+        is_beside_layers = bool(self._parameters[tied[0].sources[0]].site.module._modules)
         moved = [one for one in tied if one.rows is not None]
         return tuple(moved if moved and is_beside_layers and len({one.sources for one in tied}) == 1 else tied)
 
@@ -133,7 +133,7 @@ class LayerMatcher:
             is_new = not any(order is not None and order.equal(rows) for order in orders)
             if is_beside and len(rows) == parameter.matrix_shape[0] and is_new:
                 orders.append(rows)
-        for transform in self._transforms * (not is_matrix(parameter)) + [DECAY] * ("log" in parameter.attribute):
+        for transform in self._transforms * (not is_matrix(parameter)) + [DECAY] * ("log" in parameter.site.attribute):
             yield from (Placement((parameter.name,), rows, transform=transform) for rows in orders)
 
     def _row_orders(self) -> Iterator[tuple[str, Tensor]]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from qadmm.errors import QadmmError, require
-from qadmm.model.naming import Lineage, lineages, unwrapped
+from qadmm.model.naming import lineages, unwrapped
 from qadmm.model.roles import Site
 from qadmm.weights import Layout
 
@@ -24,27 +24,23 @@ class Parameter:
     """A parameter, or a buffer that checkpoints hold."""
 
     name: str
-    attribute: str
-    lineage: Lineage
-
-    @property
-    def module(self) -> nn.Module:
-        return self.lineage[-1][1]
+    site: Site
+    """Its tensor is only good for its shape: an offloaded model has new placeholders after each call."""
 
     @property
     def tensor(self) -> Any:
-        return getattr(self.module, self.attribute)
+        return getattr(self.site.module, self.site.attribute)
 
     @property
     def is_buffer(self) -> bool:
-        return self.attribute in self.module._buffers
+        return self.site.attribute in self.site.module._buffers
 
     @cached_property
     def layout(self) -> Layout | None:
         """As quantization sees it. None for a bias or a vector, which is seen as one column."""
-        if self.tensor.dim() < 2 or self.attribute.endswith("bias"):
+        if self.tensor.dim() < 2 or self.site.attribute.endswith("bias"):
             return None
-        axis, blocks = Site(self.tensor, self.attribute, self.lineage).orientation()
+        axis, blocks = self.site.orientation()
         return Layout(tuple(self.tensor.shape), axis, None, blocks)
 
     @property
@@ -54,7 +50,7 @@ class Parameter:
     @property
     def can_be_blocks(self) -> bool:
         """Whether the model multiplies by it or looks rows up in it, which is all that llama.cpp does with blocks."""
-        return self.layout is not None and Site(self.tensor, self.attribute, self.lineage).role in _BLOCK_ROLES
+        return self.layout is not None and self.site.role in _BLOCK_ROLES
 
     def to_matrix(self, values: Tensor) -> Tensor:
         return self.layout.to_matrix(values) if self.layout else values.reshape(-1, 1)
@@ -67,8 +63,8 @@ class Parameter:
         values = self.tensor
         if hasattr(values, "unpack"):
             values = values.unpack().dequantize(values.dtype)
-        elif values.is_meta and hasattr(self.module, "_hf_hook"):
-            with require("accelerate.utils", "language").align_module_device(self.module, "cpu"):
+        elif values.is_meta and hasattr(self.site.module, "_hf_hook"):
+            with require("accelerate.utils", "language").align_module_device(self.site.module, "cpu"):
                 values = self.tensor.detach()
         if values.is_meta:
             raise QadmmError(f"{self.name} is on the meta device and has no values to export.")
@@ -95,7 +91,7 @@ class Parameters(dict[str, Parameter]):
             self.first_names[self.output] = self.output = self.embedding
         own = [one for name, one in self.everything.items() if self.first_names[name] == name]
         text = _text_modules(self.model)
-        super().__init__({one.name: one for one in own if any(module in text for _, module in one.lineage)})
+        super().__init__({one.name: one for one in own if any(module in text for _, module in one.site.ancestors)})
         self.others = [one.name for one in own if one.name not in self and not one.is_buffer]
         """The parameters of vision and audio towers."""
 
@@ -108,13 +104,18 @@ class Parameters(dict[str, Parameter]):
                 sizes[found[1]] += parameter.tensor.numel()
         return max(sizes, key=sizes.__getitem__, default="")
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(one.tensor.shape) for name, one in self.items() if not one.is_buffer}
+
     def locate(self, name: str) -> tuple[int | None, str]:
         """The number of a parameter's layer and its name inside it, or None and its whole name."""
         found = _NUMBERED.fullmatch(name)
         return (int(found[2]), found[3]) if found and found[1] == self.layer_prefix else (None, name)
 
     def _weight_of(self, module: nn.Module | None) -> str | None:
-        names = (name for name, one in self.everything.items() if one.module is module and one.attribute == "weight")
+        sites = ((name, one.site) for name, one in self.everything.items())
+        names = (name for name, site in sites if site.module is module and site.attribute == "weight")
         return next((self.first_names[name] for name in names), None)
 
     def _is_tied_but_offloaded(self) -> bool:
@@ -126,7 +127,7 @@ class Parameters(dict[str, Parameter]):
 
 def _scan(model: nn.Module) -> list[Parameter]:
     return [
-        Parameter(prefix + attribute, attribute, lineage)
+        Parameter(prefix + attribute, Site(tensor, attribute, lineage))
         for prefix, lineage in lineages((("", model),))
         for module in [lineage[-1][1]]
         for attribute, tensor in (*module._parameters.items(), *module._buffers.items())

@@ -172,5 +172,5 @@ class _Reader:
         values = values if parameter.is_buffer else nn.Parameter(values, requires_grad=False)
         for other, first in self._parameters.first_names.items():
             if first == name:
-                owner = self._parameters.everything[other]
+                owner = self._parameters.everything[other].site
                 setattr(owner.module, owner.attribute, values)

@@ -67,6 +67,8 @@ class Template:
     architecture: str
     metadata: dict[str, Any] = field(repr=False)
     slots: list[Slot] = field(repr=False)
+    shapes: dict[str, tuple[int, ...]] = field(repr=False)
+    """Of the text model's parameters."""
     left_out: list[str] = field(repr=False)
     """The parameters that the file cannot carry, such as those of a vision tower."""
     frozen: dict[str, Tensor] = field(default_factory=dict, repr=False)
@@ -101,7 +103,7 @@ class Template:
         tied = slots.get("output.weight", slots["token_embd.weight"])
         placement = replace(tied.placements[0], sources=(output,))
         slots["output.weight"] = replace(tied, name="output.weight", placements=(placement,))
-        return replace(self, slots=list(slots.values()))
+        return replace(self, slots=list(slots.values()), shapes=self.shapes | {output: self.shapes[tied.sources[0]]})
 
     def contents(self, fill: Callable[[Slot], tuple[str, Callable[[], Tensor]]]) -> Contents:
         """`fill` gives each tensor's type, and a function that makes its bytes."""
