@@ -16,12 +16,14 @@ import qadmm
 from benchmarks.architectures import tiny
 from benchmarks.common import print_table
 from benchmarks.vllm_folders import distance, in_vllm, log_probabilities
+from qadmm.grids import Scales
 from qadmm.model import select
 from qadmm.recipes.language import models
 from qadmm.recipes.language.destinations import DESTINATIONS
 from qadmm.recipes.language.source import Source
 from qadmm.weights.ranges import ActivationRange, as_activation_grid
 
+_LARGEST_CODE = 63  # without VNNI, products with larger ones saturate
 _SEES = re.compile("vision|projector")
 _UNTIED = {"tie_word_embeddings": False}
 _IMAGES = {"mm_tokens_per_image": 4, "boi_token_index": 70, "eoi_token_index": 71, "image_token_index": 72}
@@ -61,7 +63,8 @@ def export(source_path: Path, folder: Path):
     floats, weights = destination.stays_float(model), {}
     for target in select(model, "int8"):
         if target.role in ("linear", "output") and target.name not in floats and not _SEES.search(target.name):
-            weights[target.name] = qadmm.QuantizedWeight.nearest(target.parameter, target.grid, target.layout)
+            scales = Scales(target.parameter.abs().amax(1, keepdim=True) / _LARGEST_CODE)
+            weights[target.name] = qadmm.QuantizedWeight.nearest(target.parameter, target.grid, target.layout, scales)
             target.parameter.copy_(weights[target.name].dequantize())
     limits = ActivationRange(as_activation_grid("int8-dynamic-symmetric"))
     qadmm.activations.install(model, {name.removesuffix(".weight"): limits for name in weights})

@@ -175,6 +175,14 @@ def test_an_output_layer_that_has_left_the_embedding(export, tmp_path):
     assert_computes_as(AutoModelForCausalLM.from_pretrained(tmp_path), model)
 
 
+def test_a_config_that_transformers_reads_as_another_type(source, tmp_path):
+    edit(source, model_type="mistral", architectures=["MistralForCausalLM"], layer_types=["full_attention"])
+    model = AutoModelForCausalLM.from_pretrained(source)
+    save_packed(model, rounded(model, BLOCKS, 32), tmp_path / "out")
+    assert type(model).__name__ == "MinistralForCausalLM" and (tmp_path / "out/tokenizer.json").exists()
+    assert_computes_as(AutoModelForCausalLM.from_pretrained(tmp_path / "out"), model)
+
+
 def test_a_packed_folder_opens_without_its_head(tmp_path):
     model = language_model(tie_word_embeddings=True)
     save_packed(model, rounded(model, "int8"), tmp_path)

@@ -47,7 +47,8 @@ def fused_layers(model: nn.Module) -> list[list[str]]:
 
 def float_layers(model: Any) -> dict[str, str]:
     """The weights that vLLM cannot load packed, each with the reason."""
-    found, config = {}, model.config
+    found: dict[str, str] = {}
+    config = model.config
     for prefix, module in model.named_modules():
         if type(module).__name__ in _FLOAT_MODULES or prefix.rpartition(".")[2] in _FLOAT_LAYERS:
             layers = (name for name, one in module.named_modules(prefix=prefix) if isinstance(one, nn.Linear))

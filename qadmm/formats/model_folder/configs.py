@@ -16,7 +16,7 @@ _NO_SETTINGS = {*_OF_THE_FILES, "architectures", "dtype", "torch_dtype", "transf
 
 def write_config(model: Any, folder: Path, fields: Mapping[str, Any], dtype: torch.dtype | None = None) -> None:
     """Write the model's configuration files, with `fields` added to config.json. The model is not changed."""
-    origin, config, path = Origin.of(model), stored_config(model, dtype), folder / "config.json"
+    origin, config, path = Origin.of(model.config), stored_config(model, dtype), folder / "config.json"
     if origin and is_its_class(model, origin) and not changed_settings(config, origin):
         own = copy.deepcopy(origin.fields)
     else:
@@ -45,7 +45,8 @@ def is_its_class(model: Any, origin: Origin) -> bool:
     import transformers
 
     named = [name for name in origin.fields.get("architectures") or () if hasattr(transformers, str(name))]
-    return not named or _class_name(model) in named
+    own = _class_name(model)
+    return not named or any(name == own or name.partition("For")[2] == own.partition("For")[2] != "" for name in named)
 
 
 def source_config(config: Any, origin: Origin) -> Any:

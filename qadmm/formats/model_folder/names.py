@@ -60,7 +60,8 @@ class CheckpointNames:
     def _stored_keys(self, name: str) -> list[str]:
         if found := [key for key, target in self.loaded.items() if target == name]:
             return found
-        return [self._loading.rename_source_key(name, *self._reversed, reverse=True)[0].replace("*", "0")]
+        renamings, converters = self._reversed
+        return [self._loading.rename_source_key(name, renamings, converters, reverse=True)[0].replace("*", "0")]
 
     @cached_property
     def _reversed(self) -> list[list[Any]]:

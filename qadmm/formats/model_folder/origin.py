@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -52,10 +52,21 @@ class Origin:
         return cls(folder, fields) if folder and isinstance(fields, dict) else None
 
     @classmethod
-    def of(cls, model: Any) -> "Origin | None":
+    def of(cls, config: Any) -> "Origin | None":
         """None if the model was built from scratch, or its folder is gone or now holds another architecture."""
-        origin = cls.at(model.config.name_or_path)
-        return origin if origin and origin.fields.get("model_type") == model.config.model_type else None
+        origin = cls.at(config.name_or_path)
+        return origin if origin and origin._gives(config) else None
+
+    def _gives(self, config: Any) -> bool:
+        """transformers reads some configs as another type than they name, as Mistral's with sliding layers."""
+        from transformers import AutoConfig
+
+        if self.fields.get("model_type") == config.model_type:
+            return True
+        try:
+            return type(AutoConfig.from_pretrained(self.folder, trust_remote_code=False)) is type(config)
+        except (OSError, ValueError):
+            return False
 
     @property
     def quantization(self) -> str | None:
@@ -117,7 +128,7 @@ class Origin:
             return {name: Stored(file, tuple(one.shape), one.dtype) for name, one in self._torch_file(file).items()}
         with safetensors.safe_open(file, "pt") as opened:
             parts = {name: opened.get_slice(name) for name in opened.keys()}  # noqa: SIM118
-            types = safetensors.torch._TYPES
+            types: Any = defaultdict(lambda: torch.uint8, safetensors.torch._TYPES)  # the others take a byte or less
             return {name: Stored(file, tuple(one.get_shape()), types[one.get_dtype()]) for name, one in parts.items()}
 
     def _torch_file(self, file: Path) -> dict[str, Tensor]:

@@ -32,7 +32,7 @@ _OF_THE_TOKENIZER = {"vocab_size", "bos_token_id", "eos_token_id", "pad_token_id
 
 def side_files(model: Any, destination: Path | None = None) -> dict[Path, Path]:
     """The files that a folder for this model takes from its source, by their paths within the folder."""
-    origin = Origin.of(model)
+    origin = Origin.of(model.config)
     if origin is None:
         return {}
     entries = [path for path in sorted(origin.folder.iterdir()) if _is_side_entry(path, origin, destination)]

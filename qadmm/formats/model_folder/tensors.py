@@ -23,7 +23,7 @@ class Carrier:
 
     def __init__(self, model: Any, dtype: torch.dtype | None = None) -> None:
         self.model, self.dtype = model, dtype or model.dtype
-        self._origin = Origin.of(model)
+        self._origin = Origin.of(model.config)
         self._stored = self._origin.tensors if self._origin else {}
         self._is_float = self._origin is not None and self._origin.quantization is None
         self.names = CheckpointNames(model, self._stored if self._is_float else ())

@@ -53,10 +53,14 @@ def _around(model: Any) -> Any:
     import transformers
 
     origin = Origin.at(model.config.name_or_path)
-    if origin is None or Origin.of(model) or origin.text_fields.get("model_type") != model.config.model_type:
+    if origin is None or Origin.of(model.config) or origin.text_fields.get("model_type") != model.config.model_type:
         return None
     kind = getattr(transformers, str((origin.fields.get("architectures") or [""])[0]), None)
-    whole = kind and origin.quantization is None and _filled(_grafted(kind, origin, model), origin, model)
+    whole = (
+        kind not in (None, type(model))
+        and origin.quantization is None
+        and _filled(_grafted(kind, origin, model), origin, model)
+    )
     if not whole:
         warn_user(
             f"This {type(model).__name__} is only the text model of {origin.folder}, so the result will lack the rest, "

@@ -14,6 +14,8 @@ from qadmm.formats.gguf import llama_cpp
 
 _Read = Callable[..., Any]
 _SIZES = {
+    "context_length": "n_positions",
+    "feed_forward_length": "n_inner",
     "attention.key_length": "head_dim",
     "expert_feed_forward_length": "moe_intermediate_size",
     "expert_shared_feed_forward_length": "shared_expert_intermediate_size",
@@ -34,7 +36,7 @@ def complete(config: Any, path: Path) -> None:
         return header.value(f"{kind}.{key}", default)
 
     for key, name in _SIZES.items():
-        if read(key) and hasattr(config, name) and (kind, name) != ("gemma4", "head_dim"):  # its heads are of two sizes
+        if (kind, name) != ("gemma4", "head_dim") and read(key) and hasattr(config, name):  # its heads are of two sizes
             setattr(config, name, read(key))
     for key, name in _BIASES.items():
         if key in header.tensors and hasattr(config, name):

@@ -176,6 +176,12 @@ def test_a_gguf_file_is_loaded_with_its_rope_and_its_attention_scale(family, set
         assert loaded.config.rope_parameters == model.config.rope_parameters
 
 
+def test_a_gguf_file_of_gpt2_is_loaded_with_its_sizes(tmp_path):
+    model = language_model("gpt2", n_inner=96)
+    qadmm.export_gguf(model, {}, tokenizer(), tmp_path / "model.gguf")
+    torch.testing.assert_close(logits(load(tmp_path / "model.gguf")), logits(model))
+
+
 def test_a_gguf_file_that_is_cut_or_misread_is_refused(tmp_path):
     pytest.importorskip("xllamacpp")
     path = tmp_path / "model.gguf"
