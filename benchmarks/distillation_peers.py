@@ -43,6 +43,18 @@ class CalibratedLevels:
         return levels * scales, (self._levels * scales).sort(1).values
 
 
+class StatelessAdam(torch.optim.Optimizer):
+    """RelativeAdam with its moments out of sight, since torchao wants an empty state at its first step."""
+
+    def __init__(self, units):
+        super().__init__(list(units), {"lr": 1.0})
+        self._adam = RelativeAdam(units)
+
+    def step(self, closure=None):
+        self._adam.param_groups[0]["lr"] = self.param_groups[0]["lr"]
+        self._adam.step()
+
+
 class PeerOptimizer:
     """torchao's optimizer for the weights and Adam for the float parameters, as the one group that the loop expects.
 
@@ -57,7 +69,7 @@ class PeerOptimizer:
             matrix: starts[one].layout.to_matrix(units[one].expand_as(one))[:, :1]
             for one, matrix in self._matrices.items()
         }
-        self._base = RelativeAdam(own_units)
+        self._base = StatelessAdam(own_units)
         self._floats = RelativeAdam({one: unit for one, unit in units.items() if one not in starts})
         self._quantizer = torchao_optimizer(self._base, "int2", kind, int(0.8 * steps))
         self._quantizer.quantizer = CalibratedLevels({self._matrices[one]: start for one, start in starts.items()})

@@ -41,7 +41,7 @@ BLOCK_SHARE = 3.0
 _LEAST_TRIED_STEPS = 64
 _TRIAL_SHARE, _LEAST_TRIAL_STEPS, _TRIAL_TOLERANCE = 1 / 8, 16, 1.05
 _FLOAT16_LOSS_SCALE = 4096.0
-_RANGE_BATCHES = 8
+_RANGE_BATCHES, _WEIGHING_BATCHES = 8, 4
 _SMOOTHING = 16  # steps, for the figure beside the progress bar
 
 
@@ -61,14 +61,17 @@ class Distillation:
     def run(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> DistilledWeights:
         settings, file = self._settings, self._file
         learner = self._learner = self._new_learner(self._start(given, calibration))
-        before = self._judge_start()
+        before = self._mean_distances(self._teacher.held_out(), learner.measuring)[0]
+        self._block_weight = self._weigh_blocks()
         progress = file.progress if file and file.progress else self._new_progress(settings.learning_rate)
         if progress.rate is None:
             if file:
                 file.save(learner, progress)
             progress.rate = self._choose_rate()
-        self._train(progress, settings.steps, file, "Distilling")
-        after = self._held_out_distances(learner.running)[0]
+        after = self._train(progress, settings.steps, file, "Distilling")
+        while not after < before and not settings.learning_rate and (progress.rate or 0) > 2 * settings.untried_rate:
+            progress = self._new_progress((progress.rate or 0) / 3)  # the trials were too short to show its harm
+            after = self._train(progress, settings.steps, file, "Distilling at a lower rate")
         if not after < before:
             learner.reset()
             warn_user(
@@ -80,8 +83,8 @@ class Distillation:
         learner.install(result)
         return result
 
-    def _train(self, progress: Progress, steps: int, file: DistillCheckpoint | None, title: str) -> None:
-        """Take the learner from the start, or from where the file has it, to the end of a run."""
+    def _train(self, progress: Progress, steps: int, file: DistillCheckpoint | None, title: str) -> float:
+        """Run from the start, or from where the file has the learner. Return the held-out distance of the end."""
         learner, losses, rate = self._learner, progress.losses, progress.rate
         assert rate is not None
         learner.begin(rate, steps)
@@ -108,6 +111,7 @@ class Distillation:
                     file.save(learner, progress)
         with _without_autocast(self._student.device):
             learner.finish()
+        return self._mean_distances(self._teacher.held_out(), learner.running)[0]
 
     def _backward(self, example: Example, progress: Progress) -> float:
         """Compute the gradients, and return the output's distance. Those that are missing or not finite count as 0."""
@@ -142,8 +146,8 @@ class Distillation:
         for rate in (travel / math.sqrt(steps) for travel in RATES):
             with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
                 length = max(int(steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
-                self._train(self._new_progress(rate), length, None, f"Trying the rate {rate:.2g}")
-            if not (distance := self._held_out_distances(self._learner.running)[0]) < best * _TRIAL_TOLERANCE:
+                distance = self._train(self._new_progress(rate), length, None, f"Trying the rate {rate:.2g}")
+            if not distance < best * _TRIAL_TOLERANCE:
                 break
             chosen, best = rate, min(best, distance)
         return chosen
@@ -184,16 +188,20 @@ class Distillation:
         uses_float16 = is_cast or any(parameter.dtype == torch.float16 for parameter in self._student.trained)
         return Progress(rate, [], _FLOAT16_LOSS_SCALE if uses_float16 else 1.0)
 
-    def _judge_start(self) -> float:
-        distance, of_blocks = self._held_out_distances(self._learner.measuring, with_blocks=True)
-        self._block_weight = BLOCK_SHARE * distance / of_blocks if of_blocks and distance < math.inf else 0.0
-        return distance
+    def _weigh_blocks(self) -> float:
+        """On training batches, since calibration may have fitted the output far better there than on held-out ones."""
+        if not self._teacher.blocks.modules:
+            return 0.0
+        with torch.random.fork_rng(devices=[]):
+            examples = itertools.islice(self._teacher.training(self._first_batch, augment=False), _WEIGHING_BATCHES)
+            distance, of_blocks = self._mean_distances(examples, self._learner.running)
+        return BLOCK_SHARE * distance / of_blocks if of_blocks and distance < math.inf else 0.0
 
-    def _held_out_distances(
-        self, running: Callable[[], AbstractContextManager[Any]], with_blocks: bool = False
+    def _mean_distances(
+        self, examples: Iterable[Example], running: Callable[[], AbstractContextManager[Any]]
     ) -> list[float]:
         student, distances = self._student, []
-        for example in self._teacher.held_out(with_blocks):
+        for example in examples:
             with student.sharing_failures(), running():
                 distances.append(torch.stack(self._distances(example)))
         drop_weight_copies(student.model)

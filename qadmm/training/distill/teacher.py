@@ -37,9 +37,8 @@ class Teacher:
         self.blocks = Blocks()
         """Those whose outputs the training examples have."""
 
-    def held_out(self, with_blocks: bool) -> Iterator[Example]:
-        blocks = self.blocks if with_blocks else Blocks()
-        return (self._example(inputs, blocks) for inputs in self._in_step(self._data.held_out))
+    def held_out(self) -> Iterator[Example]:
+        return (self._example(inputs, Blocks()) for inputs in self._in_step(self._data.held_out))
 
     def training(self, first: int, augment: bool) -> Iterator[Example]:
         """The examples from step `first` on, without end."""
@@ -109,7 +108,7 @@ class StoredTeacher(Teacher):
     def _as_float(self) -> AbstractContextManager[Any]:
         return self._student.reading({}) if self._student.float_model is None else nullcontext()
 
-    def held_out(self, with_blocks: bool) -> Iterator[Example]:
+    def held_out(self) -> Iterator[Example]:
         return (example.to(self._student.device) for example in self._held_out)
 
     def training(self, first: int, augment: bool) -> Iterator[Example]:

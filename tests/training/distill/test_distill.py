@@ -89,6 +89,12 @@ def test_trials_reject_a_rate_that_does_harm_and_leave_no_trace(monkeypatch):
     assert_same(model, snapshot(given))
 
 
+def test_a_tried_rate_that_does_harm_is_lowered(monkeypatch):
+    monkeypatch.setattr(loop.Distillation, "_choose_rate", lambda _: 27.0)
+    weights = distill(teacher(), start=rounded(teacher()), steps=12, train="scales")
+    assert weights.improved and weights.learning_rate in (9, 3, 1, pytest.approx(1 / 3)) and len(weights.losses) == 12
+
+
 def test_a_start_brings_the_biases_that_it_was_solved_for():
     model, calibrated = teacher(), teacher()
     start = qadmm.calibrate(calibrated, batches(2), "ternary", progress=False)
