@@ -31,8 +31,8 @@ class PackedLearner(Learner):
         self._floats = {name: value.clone() for name, value in start.floats.items()}
         self._units: dict[Tensor, Tensor] = {}
         for packed in self._packed.values():
-            unit = FLOAT_SHARE * relative_spacing(packed.scheme.grid)
-            self._units |= {logarithm: logarithm.new_tensor(unit) for logarithm in packed.logarithms}
+            share = FLOAT_SHARE * relative_spacing(packed.scheme.grid)
+            self._units |= {logarithm: logarithm.new_tensor(share) for logarithm in packed.logarithms}
         for name, unit in float_units(student, start).items():
             values = self._floats[name]
             self._floats[name] = values.to(torch.promote_types(values.dtype, torch.float32)).requires_grad_()

@@ -145,7 +145,7 @@ def _inverse_root(stack: ProximalStack, squares: Tensor) -> Tensor:
 def _rescale(stack: ProximalStack, new: Scales) -> None:
     old = stack.state.scales
     ratio = (new.scale / old.scale).where(old.scale != 0, 1.0)
-    shift = None if new.offset is None else new.offset - old.offset * ratio
+    shift = None if new.offset is None or old.offset is None else new.offset - old.offset * ratio
     for piece in stack.pieces:
         z = piece.view_of("z", stack.state.z).mul_(piece.grouping.spread(ratio[piece.scale_rows]))
         if shift is not None:
