@@ -90,8 +90,8 @@ def with_tokens(batches):
 
 
 def tokens(_):
-    few, many = (apart("tokens", with_tokens, batches) for batches in (12, 60))
-    total, waiting = ((many[key] - few[key]) / (48 * 512 * 128) for key in ("peak", "waiting"))
+    few, many = (apart("tokens", with_tokens, batches) for batches in (12, 36))
+    total, waiting = ((many[key] - few[key]) / (24 * 512 * 128) for key in ("peak", "waiting"))
     print_table(
         ["Bytes for each further token and channel", "Of which wait on the CPU"], [[f"{total:.1f}", f"{waiting:.1f}"]]
     )
@@ -161,7 +161,7 @@ def offloaded(_):
 
 def in_group(store, size, rank):
     dist.init_process_group("gloo", f"file://{store}", world_size=size, rank=rank)
-    model, batches = llama(256, 1280, 1), text(9, 512)
+    model, batches = llama(128, 1280, 1), text(9, 512)
     exact, began = copy.deepcopy(model), time.process_time()
     qadmm.calibrate(model, batches[:8], BLOCKS, process_group=dist.group.WORLD, progress=False)
     seconds = time.process_time() - began
