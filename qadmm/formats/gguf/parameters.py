@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -80,7 +80,7 @@ class Parameters(dict[str, Parameter]):
         root = unwrapped(model) if isinstance(model, nn.Module) else model
         if not isinstance(root, nn.Module) or not hasattr(root, "config"):
             raise QadmmError(f"GGUF holds transformers language models, and {type(root).__name__} is none.")
-        self.model: Any = root
+        self.model = cast(Any, root)
         self.everything = {one.name: one for one in _scan(model)}
         """Also the other names of tied parameters, and the parts that text does not pass through."""
         first: dict[int, str] = {}

@@ -113,7 +113,7 @@ def _candidates(template: Template, fixed: Fixed, rule: Mapping[str, str]) -> di
         elif all(map(is_quantized_by_llama_cpp, slots)):
             grids = [
                 *(_CANDIDATES if template.takes(name, "q4_k") else _SMALL_BLOCK_CANDIDATES),
-                *[rule.get(name)] * (name in rule),
+                rule.get(name, "q8_0"),
             ]
         else:  # llama-quantize leaves positions in float32, but llama.cpp looks them up in any type
             grids = ["q8_0"] * (slots[0].name == "position_embd.weight")
