@@ -130,7 +130,7 @@ class Forecast:
         tokens += _SAMPLING_PASSES * positions.written + _STEP_PASSES * settings.steps * positions.batch
         forward = 2 * (sum(target.parameter.numel() for target in self._layers) + self._vocabulary * self._width)
         each, by_input = _WEIGHT_FLOPS[settings.quick]
-        solves = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in self._solved)
+        solves: float = sum(one.parameter.numel() * (each + by_input * one.layout.inputs) for one in self._solved)
         solves *= 1 / processes + settings.is_planned  # a plan's trials take about as long again
         reads = self._offloaded_bytes * (positions.written_length + 3 * settings.steps) / _READ_BYTES
         fixed = _FIXED_SECONDS + _LAYER_SECONDS[settings.quick] * len(self.targets)
@@ -191,7 +191,7 @@ class Forecast:
     @property
     def _cache_bytes(self) -> int:
         config = self.model.config.get_text_config()
-        heads = [getattr(config, f"num_{kind}_heads", None) for kind in ("key_value", "attention")]
+        heads: list[Any] = [getattr(config, f"num_{kind}_heads", None) for kind in ("key_value", "attention")]
         width = self._width * heads[0] // heads[1] if all(type(one) is int for one in heads) else self._width
         return int(min(_MOST_CACHE, 2 * self._depth * width * self.model.dtype.itemsize * self.positions.written))
 
