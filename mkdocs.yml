@@ -33,10 +33,12 @@ nav:
       - guide/training-loop.md
       - guide/image-model.md
       - guide/language-model.md
+      - guide/lora.md
       - guide/stacks.md
       - guide/troubleshooting.md
   - Reference:
       - reference/models.md
+      - reference/grids.md
       - reference/training.md
       - reference/calibration.md
       - reference/distillation.md
@@ -48,6 +50,7 @@ nav:
       - reference/language-models.md
       - reference/data.md
       - reference/gguf.md
+      - reference/transformers.md
       - reference/file-format.md
       - reference/solvers.md
       - reference/discrete.md
@@ -61,12 +64,14 @@ nav:
   - Results:
       - results/training.md
       - results/mnist.md
+      - results/panel.md
       - results/calibration.md
       - results/distillation.md
       - results/activations.md
       - results/plan.md
       - results/gguf.md
       - results/language-models.md
+      - results/architectures.md
       - results/inference.md
       - results/consensus.md
       - results/discrete.md
