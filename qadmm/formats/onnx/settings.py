@@ -45,8 +45,7 @@ def onnx_settings(
     """
     asked = Rule(as_grid(grid).with_positive_scales(), group_size)
     targets = _targets(model)
-    convolutions = sum(one.parameter.numel() for one in targets if one.role == "convolution")
-    is_convolutional = 2 * convolutions > sum(one.parameter.numel() for one in targets)
+    is_convolutional = _is_convolutional(targets)
     if is_language_model(model):
         matmuls, inputs = Rule(asked.grid, group_size or (_GROUP if _bits(asked.grid) < 7 else None)), None
     elif _suits_integer_matmuls(asked):
@@ -73,6 +72,12 @@ def _targets(model: nn.Module) -> list[Target]:
     matrices = [name for name, one in named_tensors(model).items() if isinstance(one, nn.Parameter) and one.dim() > 1]
     found = select(model, dict.fromkeys(map(escape, matrices), "int8"), warn=False)
     return [one for one in found if one.name in weights or one.role == "position"]
+
+
+def _is_convolutional(targets: list[Target]) -> bool:
+    """By weights or by layers: a detector or a VGG keeps most weights in linear layers, but computes in the others."""
+    sizes = [one.parameter.numel() for one in targets if one.role == "convolution"]
+    return 2 * sum(sizes) > sum(one.parameter.numel() for one in targets) or 2 * len(sizes) > len(targets)
 
 
 def _head(model: nn.Module) -> set[int]:

@@ -154,6 +154,7 @@ def test_settings_for_other_models():
 
     cnn = torch.nn.Sequential(torch.nn.Conv2d(8, 8, 3), torch.nn.Linear(8, 4))
     assert names(cnn) == ({("int8", None), ("int7", None)}, {"int8"})
+    assert names(torch.nn.Sequential(cnn[0], torch.nn.Conv2d(8, 8, 1), torch.nn.Linear(99, 99))) == names(cnn)
     assert names(cnn[1], "int4", 64) == ({("int4", 64)}, None)
     assert names(gpt2(), "int4") == ({("int4", 32), ("int8", None)}, None)
     attention = torch.nn.TransformerEncoderLayer(8, 2, 8)
