@@ -22,13 +22,13 @@ from qadmm.recipes.language.config import RecipeConfig
 from qadmm.recipes.language.destinations import DESTINATIONS
 from qadmm.recipes.language.failures import Failures
 from qadmm.recipes.language.forecast import Forecast, Machine, describe_forecast
-from qadmm.recipes.language.record import Record
+from qadmm.recipes.language.record import RunRecord
 from qadmm.recipes.language.report import describe_fallbacks
 from qadmm.recipes.language.run_folder import RunFolder, bytes_of
 from qadmm.recipes.language.scoring import Evaluation
 from qadmm.recipes.language.source import Source
 from qadmm.recipes.language.tasks import TASKS, task_name
-from qadmm.recipes.language.tasks.examples import Split
+from qadmm.recipes.language.tasks.examples import BatchSets
 from qadmm.recipes.memory import check_memory
 from qadmm.recipes.output import Output
 from qadmm.recipes.terminal import say, size, warn
@@ -56,7 +56,7 @@ class Job:
         self.destination.check_source()
         self.empty = models.empty_model(source, self._dtype())
         self.offload = self._must_offload()
-        self.record = Record(config, self.folder, hardware, saved)
+        self.record = RunRecord(config, self.folder, hardware, saved)
         self.examples = self.task.examples(config, source, self.empty, output.folder, self.record.draw)
         self.record.check_inputs(source, self.examples.checksum())
         self.measure = self.task.measure(source)
@@ -155,7 +155,7 @@ class Job:
             with self.destination.reopen(path, self.device, self.empty.dtype) as opened:
                 return evaluation.milliseconds(opened)
 
-    def _calibrate(self, model: Any, budget: Budget, split: Split, evaluation: Evaluation) -> ModelWeights:
+    def _calibrate(self, model: Any, budget: Budget, split: BatchSets, evaluation: Evaluation) -> ModelWeights:
         with self.measure.objective(model):
             grids = self.record.remember("grids", lambda: budget.choose(split.calibration))
         targets, choices = select(model, grids), budget.choices
@@ -180,7 +180,7 @@ class Job:
                 process_group=self.hardware.group,
             )
 
-    def _distill(self, model: Any, start: ModelWeights, split: Split, train: Any) -> ModelWeights:
+    def _distill(self, model: Any, start: ModelWeights, split: BatchSets, train: Any) -> ModelWeights:
         settings, batches = self.config.quantize, split.training
         held_out = batches[: min(_JUDGING_BATCHES, len(batches) // 10)]
         if any(weight.grid.code_bits < _FINE_BITS for weight in start.values()):

@@ -19,7 +19,7 @@ _INPUTS = {"model": "another model", "configuration": "another config.json", "te
 _Value = TypeVar("_Value")
 
 
-class Record(dict[str, Any]):
+class RunRecord(dict[str, Any]):
     """The "record" of checkpoint.pt: plain values and tensors."""
 
     def __init__(

@@ -8,7 +8,7 @@ from qadmm.recipes.language.tasks.examples import Examples, Images, MaskedPassag
 from qadmm.recipes.language.tasks.text import Text
 
 
-class Task(NamedTuple):
+class TaskRow(NamedTuple):
     examples: type[Examples]
     measure: type[measures.Measure]
     is_timed: bool = True
@@ -16,16 +16,16 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "causal-lm": Task(Text, measures.NextTokens, is_timed=False),
-    "masked-lm": Task(MaskedPassages, measures.MaskedTokens),
-    "sequence-classification": Task(Passages, measures.Classes),
-    "ranking": Task(Passages, measures.Rankings),
-    "token-classification": Task(Passages, measures.Classes),
-    "embedding": Task(Passages, measures.Embeddings),
-    "image-classification": Task(Images, measures.Classes),
-    "seq2seq": Task(Passages, measures.GeneratedText),
-    "speech-seq2seq": Task(Recordings, measures.GeneratedText),
-    "speech-ctc": Task(Recordings, measures.Classes),
+    "causal-lm": TaskRow(Text, measures.NextTokens, is_timed=False),
+    "masked-lm": TaskRow(MaskedPassages, measures.MaskedTokens),
+    "sequence-classification": TaskRow(Passages, measures.Classes),
+    "ranking": TaskRow(Passages, measures.Rankings),
+    "token-classification": TaskRow(Passages, measures.Classes),
+    "embedding": TaskRow(Passages, measures.Embeddings),
+    "image-classification": TaskRow(Images, measures.Classes),
+    "seq2seq": TaskRow(Passages, measures.GeneratedText),
+    "speech-seq2seq": TaskRow(Recordings, measures.GeneratedText),
+    "speech-ctc": TaskRow(Recordings, measures.Classes),
 }
 
 

@@ -30,7 +30,7 @@ _NEW_TOKENS = 64
 _LARGEST_SIDE = 512  # to which images are scaled down while they wait for the processor
 
 
-class Split(NamedTuple):
+class BatchSets(NamedTuple):
     calibration: list[Batch]
     training: list[Batch]
     """What calibration has not seen comes first, since it teaches more, and it alone can judge the start."""
@@ -84,7 +84,7 @@ class Examples(ABC):
     def positions(self) -> Positions: ...
 
     @abstractmethod
-    def split(self, model: Any, device: torch.device, remember: Remember) -> Split:
+    def split(self, model: Any, device: torch.device, remember: Remember) -> BatchSets:
         """The batches, on the CPU. The float model writes some of them."""
 
     @abstractmethod
@@ -126,13 +126,13 @@ class _Items(Examples):
         counts = list(map(self._positions, self._calibration))
         return Positions(sum(counts), max(counts), sum(map(self._positions, self._held_out)))
 
-    def split(self, model: Any, device: torch.device, remember: Remember) -> Split:
+    def split(self, model: Any, device: torch.device, remember: Remember) -> BatchSets:
         batches = [*self._held_out, *self._calibration, *self._further]
         if self.source.config.is_encoder_decoder:
             outputs = remember(lambda: _generate_all(model, batches, device))
             for index, batch in enumerate(batches):
                 batch |= _decoder_inputs(outputs[str(index)], model.generation_config.eos_token_id)
-        return Split(self._calibration, self._further + self._calibration, {GIVEN: self._held_out})
+        return BatchSets(self._calibration, self._further + self._calibration, {GIVEN: self._held_out})
 
     def _read(self) -> None:
         data = self.config.data

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from qadmm.errors import QadmmError
-from qadmm.recipes.language.tasks.examples import GIVEN, Batch, Examples, Positions, Remember, Split
+from qadmm.recipes.language.tasks.examples import GIVEN, Batch, BatchSets, Examples, Positions, Remember
 from qadmm.recipes.language.texts import Document, draw_documents
 from qadmm.recipes.language.windows import Windows, cut_windows
 from qadmm.recipes.terminal import warn
@@ -46,7 +46,7 @@ class Text(Examples):
         counts = self.counts["calibration_tokens"], self.size * self._context(), held_out
         return Positions(*counts, written, self._own_length * bool(written))
 
-    def split(self, model: Any, device: torch.device, remember: Remember) -> Split:
+    def split(self, model: Any, device: torch.device, remember: Remember) -> BatchSets:
         own = remember(lambda: self._sample(model)) if self._own_windows else {}
         given, held_out = self._rows, {GIVEN: self._given.held_out} if self._given else {}
         held_out |= dict(self._standard_texts())
@@ -57,7 +57,7 @@ class Text(Examples):
         calibration = self._mixed(given[: self._given_first], mixed[:first])
         further = self._mixed(given[self._given_first :], mixed[first:])
         training = further + calibration if own else self._batches(given.flip(0))
-        return Split(calibration, training, {kind: self._batches(rows) for kind, rows in held_out.items()})
+        return BatchSets(calibration, training, {kind: self._batches(rows) for kind, rows in held_out.items()})
 
     def _read(self) -> None:
         data, self._own_length = self.config.data, min(_OWN_LENGTH, self._context())
