@@ -24,8 +24,7 @@ _READERS: dict[str, Callable[[dict[str, Any]], Grid]] = {
     "block": lambda fields: BLOCK_GRIDS[fields["name"]],
 }
 
-GRID_NAMES = tuple(name for name in _NAMED if name != "nvfp4")
-"""The names of the grids that take rows of any length, and of the block types of GGUF."""
+GRID_NAMES = tuple(_NAMED)
 BLOCK_NAMES = tuple(name for name in BLOCK_GRIDS if name != "nvfp4")
 """The names of GGUF's block types, from the fewest bits to the most."""
 
