@@ -71,7 +71,7 @@ def importance_matrix(model, text, out, context: int) -> None:
     run("llama-imatrix", "-m", model, "-f", text, "-o", out, *sizes, "--parse-special", "--no-ppl")
 
 
-class Model(llama_cpp.Session):
+class Model(llama_cpp.LlamaContext):
     """A GGUF file in llama.cpp, on one thread of this process. Use it in a `with` block."""
 
     def __init__(self, path: os.PathLike[str] | str, context: int = 512) -> None:

@@ -15,7 +15,7 @@ from torch.nn import functional
 import qadmm
 from benchmarks.common import data_folder
 from qadmm.formats.onnx import export_onnx_folder, onnx_settings, open_onnx_folder
-from qadmm.formats.onnx.sessions import Session
+from qadmm.formats.onnx.sessions import GraphSession
 from qadmm.model import select
 
 TOKENS, NEW_TOKENS = 36, 16  # of a timed text, and of what a decoder writes
@@ -181,7 +181,7 @@ class Detector(ImageClassifier):
         qadmm.export_onnx(model, weights, self.timed_batch(1), folder / "model.onnx", dynamic_axes={})
 
     def open(self, folder):
-        return Session(folder / "model.onnx", threads=1)
+        return GraphSession(folder / "model.onnx", threads=1)
 
     def output(self, opened, batch):
         if isinstance(opened, torch.nn.Module):

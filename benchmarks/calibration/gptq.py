@@ -9,13 +9,13 @@ from types import SimpleNamespace
 
 import torch
 
-from qadmm.calibration.layer import Solution
+from qadmm.calibration.layer import LayerSolution
 from qadmm.weights.fitting import first_scales
 
 BLOCK = 128
 
 
-def _on_scales(problem, choose) -> Solution:
+def _on_scales(problem, choose) -> LayerSolution:
     """Take the first scales of `calibrate`, and let `choose` pick the values, as [groups, channels, inputs]."""
     scheme, matrix = problem.scheme, problem.centre
     scales = problem.scales or first_scales(scheme, matrix)
@@ -26,10 +26,10 @@ def _on_scales(problem, choose) -> Solution:
     values = choose(
         grouped(matrix), problem.columns.gram.clone(), scheme.grid, scheme.layout.expand(scales).map(grouped)
     )
-    return Solution(scheme.encode(values.flatten(0, 1), scales), scales)
+    return LayerSolution(scheme.encode(values.flatten(0, 1), scales), scales)
 
 
-def brevitas(problem, damping=0.01) -> Solution:
+def brevitas(problem, damping=0.01) -> LayerSolution:
     from brevitas.graph.gptq import GPTQ
 
     def choose(weight, gram, grid, scales):
@@ -57,7 +57,7 @@ def brevitas(problem, damping=0.01) -> Solution:
     return _on_scales(problem, choose)
 
 
-def blocked(problem, damping=0.01) -> Solution:
+def blocked(problem, damping=0.01) -> LayerSolution:
     return _on_scales(problem, lambda *arguments: _sweep(*arguments, damping))
 
 

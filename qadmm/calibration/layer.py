@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qadmm.calibration.metric import Metric
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import LayerProblem
 from qadmm.grids import Scales
 from qadmm.solvers.discrete.descent import descend, descend_coupled
 from qadmm.weights.fitting import first_scales, newton_step
@@ -23,14 +23,14 @@ _REFITS = 32  # about the most in a solve; many more make the model worse
 _RELAXED_SHARE = 0.6  # of the iterations, in which the scales are not yet rounded to their format
 
 
-class Solution(NamedTuple):
+class LayerSolution(NamedTuple):
     """[channels, inputs] codes, and their scales."""
 
     codes: Tensor
     scales: Scales
 
 
-def _in_turn(solve: Callable[[int], Solution], pieces: int) -> list[Solution]:
+def _in_turn(solve: Callable[[int], LayerSolution], pieces: int) -> list[LayerSolution]:
     return [solve(index) for index in range(pieces)]
 
 
@@ -57,9 +57,11 @@ class LayerSolver:
     moves: int = 20
     scale_steps: int = 4
     starts: int = 12
-    map_pieces: Callable[[Callable[[int], Solution], int], list[Solution]] = field(default=_in_turn, repr=False)
+    map_pieces: Callable[[Callable[[int], LayerSolution], int], list[LayerSolution]] = field(
+        default=_in_turn, repr=False
+    )
 
-    def __call__(self, problem: Problem) -> Solution:
+    def __call__(self, problem: LayerProblem) -> LayerSolution:
         centre = problem.centre
         iterations = min(max(self.work // (centre.numel() * centre.shape[1]), self.iterations), self.most_iterations)
         starts = min(self.starts, _START_ELEMENTS // centre.numel())
@@ -71,9 +73,9 @@ class LayerSolver:
         settings = self if iterations > self.iterations else replace(self, scale_steps=0)
         pieces = self.map_pieces(lambda i: _Rows(problem, *parts[i], shared).solve(settings, iterations), len(parts))
         scales = shared or Scales.join([piece.scales for piece in pieces])
-        return Solution(torch.cat([piece.codes for piece in pieces]), scales)
+        return LayerSolution(torch.cat([piece.codes for piece in pieces]), scales)
 
-    def _best_of_scales(self, problem: Problem, starts: int) -> Solution:
+    def _best_of_scales(self, problem: LayerProblem, starts: int) -> LayerSolution:
         """A row of few weights lies much nearer to the grid under some scales than under others, so try many."""
         (rows, _), scheme = problem.centre.shape, problem.scheme
 
@@ -87,17 +89,17 @@ class LayerSolver:
         copies = _Rows(replace(problem, centre=repeated(problem.centre), zeros=zeros), slice(None), None, None, scales)
         codes, scales = copies.solve(replace(self, refit_every=0, scale_steps=1), self.iterations)
         best = copies.errors().view(rows, starts).argmin(1) + starts * torch.arange(rows, device=codes.device)
-        return Solution(codes[best], scales.map(lambda part: part[best]))
+        return LayerSolution(codes[best], scales.map(lambda part: part[best]))
 
 
-def _has_short_rows(problem: Problem) -> bool:
+def _has_short_rows(problem: LayerProblem) -> bool:
     """Whether the rows are separate problems, each of few weights and one free scale."""
     layout = problem.scheme.layout
     is_free = problem.scheme.grid.scaled and layout.group_size != "tensor" and layout.group == layout.inputs
     return is_free and layout.inputs <= _SHORT_ROW and problem.rows is None
 
 
-def _pieces(problem: Problem) -> list[tuple[slice, Metric | None]]:
+def _pieces(problem: LayerProblem) -> list[tuple[slice, Metric | None]]:
     """Rows that share nothing are separate problems. A CPU takes as many as stay in its cache.
 
     Other devices take more, to launch fewer kernels, but the solver needs a dozen tensors of a piece's size.
@@ -122,7 +124,12 @@ class _Rows:
     """
 
     def __init__(
-        self, problem: Problem, rows: slice, metric: Metric | None, shared: Scales | None, start: Scales | None = None
+        self,
+        problem: LayerProblem,
+        rows: slice,
+        metric: Metric | None,
+        shared: Scales | None,
+        start: Scales | None = None,
     ) -> None:
         self.scheme, self.grid = problem.scheme, problem.scheme.grid
         self.columns, self.rows = problem.columns, metric
@@ -137,7 +144,7 @@ class _Rows:
         scales = given or first_scales(self.scheme, self._kept, importance, relaxed=True)
         self.projector = Projector(self.scheme, scales, importance, centre, is_relaxed=given is None)
 
-    def solve(self, settings: LayerSolver, iterations: int) -> Solution:
+    def solve(self, settings: LayerSolver, iterations: int) -> LayerSolution:
         projector = self.projector
         first_scales = self.scheme.scale_format.nearest(projector.scales)
         period = settings.refit_every * max(1, iterations // _REFITS)
@@ -147,7 +154,7 @@ class _Rows:
             self._descend(gradient, settings.moves)
         if self._is_refitted and settings.scale_steps:
             self._refit_exactly(settings.scale_steps)
-        return Solution(self.grid.scalar.encode(projector.levels), projector.scales)
+        return LayerSolution(self.grid.scalar.encode(projector.levels), projector.scales)
 
     def errors(self) -> Tensor:
         return self._measure()[0]

@@ -18,7 +18,7 @@ from qadmm.calibration.capture.forwards import Forward, watchable
 from qadmm.calibration.capture.memory import Trimmer
 from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.checkpoint import SolvedWeights, checksum
-from qadmm.calibration.options import QUICK, BatchNormMode, Method, Request
+from qadmm.calibration.options import QUICK, BatchNormMode, CalibrationJob, Method
 from qadmm.calibration.results import Results
 from qadmm.calibration.sharing import check_same, shared_checkpoint, shared_method
 from qadmm.calibration.sweep import Sweep
@@ -237,7 +237,9 @@ def calibrate_targets(
             on_solved(name, weight)
         bar.update()
 
-    request = Request(method, batch_norm if install or refit_floats else None, refit_floats, zeros, solved, on_finished)
+    request = CalibrationJob(
+        method, batch_norm if install or refit_floats else None, refit_floats, zeros, solved, on_finished
+    )
     with (
         watchable(model),
         torch.autocast(caller.device.type, enabled=False),

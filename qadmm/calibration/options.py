@@ -6,13 +6,13 @@ from typing import Literal
 
 from torch import Tensor
 
-from qadmm.calibration.layer import LayerSolver, Solution
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.layer import LayerSolution, LayerSolver
+from qadmm.calibration.problem import LayerProblem
 from qadmm.errors import unknown
 from qadmm.weights import QuantizedWeight
 
 BatchNormMode = Literal["correct", "reestimate"]
-Solver = Callable[[Problem], Solution]
+Solver = Callable[[LayerProblem], LayerSolution]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ QUICK = Method(
 
 
 @dataclass(frozen=True)
-class Request:
+class CalibrationJob:
     """See `calibrate_targets`."""
 
     method: Method

@@ -32,7 +32,7 @@ _NARROW = Margins(0.1, 0.2, 1.0)  # a convolution's patches differ far less betw
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class LayerProblem:
     """Minimise tr(EᵀGEH) over the matrices Ŵ that the scheme can hold, with the error E = Ŵ - centre."""
 
     scheme: Scheme
@@ -52,7 +52,7 @@ class Problem:
         groups, _, inputs = self.columns.gram.shape
         return groups == 1 and isinstance(self.columns, InputMetric) and self.columns.count < _SCARCE * inputs
 
-    def unshrunk(self, solved: Tensor) -> "Problem":
+    def unshrunk(self, solved: Tensor) -> "LayerProblem":
         """The problem whose solution is as long as the centre, given this one's solution.
 
         A solver moves its error to the directions that few samples have seen, and shrinks each row there. New inputs
@@ -80,7 +80,7 @@ class Regression:
         if statistics.drift is not None:
             self._deficit = self._grouped(self._applied(weight)) @ statistics.drift
 
-    def problem(self, scheme: Scheme, curvature: list[Tensor] | None, transposed: bool) -> Problem:
+    def problem(self, scheme: Scheme, curvature: list[Tensor] | None, transposed: bool) -> LayerProblem:
         """`curvature` holds the blocks of G. If `transposed`, the scheme's rows are the matmul's inputs."""
         statistics, (row_gains, column_gains) = self._statistics, self._gains()
         gram = statistics.gram
@@ -99,10 +99,10 @@ class Regression:
         if transposed:
             identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None])
             columns = outputs[0] if outputs and len(outputs) == 1 else identity
-            return Problem(scheme, weight.T, centre.T.contiguous(), columns, [inputs])
+            return LayerProblem(scheme, weight.T, centre.T.contiguous(), columns, [inputs])
         if outputs and scheme.layout.group_size != "tensor" and all(one.spread < _LEAST_SPREAD for one in outputs):
             outputs = None
-        return Problem(scheme, weight, centre, inputs, outputs)
+        return LayerProblem(scheme, weight, centre, inputs, outputs)
 
     def shift(self, quantized: Tensor) -> Tensor:
         """What to add to the bias once the weight is quantized."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qadmm.calibration.capture.origins import Origin
 from qadmm.calibration.capture.uses import Part
-from qadmm.calibration.layer import Solution
+from qadmm.calibration.layer import LayerSolution
 from qadmm.distributed import Workers
 from qadmm.grids import Scales
 from qadmm.model import Target
@@ -27,7 +27,7 @@ class Results:
         """The weights of which no part was calibrated."""
         self.floats: dict[int, Tensor] = {}
         """The new values of float tensors, by their id."""
-        self._parts: dict[str, dict[Part, Solution]] = {}
+        self._parts: dict[str, dict[Part, LayerSolution]] = {}
         self._calibrated: set[str] = set()
         self._fixed: set[str] = set()
         self._shared: dict[str, Scales] = {}
@@ -66,7 +66,7 @@ class Results:
         self._fixed.add(target.name)
         self._finish(target, weight)
 
-    def add(self, part: Part, solution: Solution) -> None:
+    def add(self, part: Part, solution: LayerSolution) -> None:
         self._calibrated.add(part.name)
         self._store(part, solution)
 
@@ -76,7 +76,7 @@ class Results:
             matrix.masked_fill_(target.layout.to_matrix(zeros)[part.start : part.stop].to(matrix.device), 0)
         is_shared = target.layout.group_size == "tensor" and len(matrix) < target.layout.channels
         scales = self.shared_scales(target) if is_shared else target.scheme.fit(matrix)
-        self._store(part, Solution(target.scheme.encode(matrix, scales), scales))
+        self._store(part, LayerSolution(target.scheme.encode(matrix, scales), scales))
 
     def round_rest(self, target: Target) -> None:
         for gap in _gaps(target.name, sorted(self._parts.get(target.name, ())), target.layout.channels):
@@ -107,7 +107,7 @@ class Results:
         origin.evaluate(values).add_(shift.to(values))
         self.set_float(origin.tensor, values)
 
-    def _store(self, part: Part, solution: Solution) -> None:
+    def _store(self, part: Part, solution: LayerSolution) -> None:
         target = self.inventory.named[part.name]
         parts = self._parts.setdefault(part.name, {})
         parts[part] = solution
@@ -137,10 +137,10 @@ class Results:
         return values
 
 
-def rows_of(weight: QuantizedWeight, part: Part, device: torch.device) -> Solution:
+def rows_of(weight: QuantizedWeight, part: Part, device: torch.device) -> LayerSolution:
     rows, scales = slice(part.start, part.stop), weight.placement
     scales = scales if weight.layout.group_size == "tensor" else scales.map(lambda one: one[rows])
-    return Solution(weight.layout.to_matrix(weight.codes)[rows].to(device), scales.map(lambda one: one.to(device)))
+    return LayerSolution(weight.layout.to_matrix(weight.codes)[rows].to(device), scales.map(lambda one: one.to(device)))
 
 
 def matrix_scheme(target: Target, part: Part) -> Scheme:
@@ -162,7 +162,7 @@ def _located(layout: Layout, part: Part) -> tuple[slice, slice]:
     return slice(first * length, end * length), slice(part.start - first * rows, part.stop - first * rows)
 
 
-def _write(values: Tensor, target: Target, part: Part, solution: Solution) -> None:
+def _write(values: Tensor, target: Target, part: Part, solution: LayerSolution) -> None:
     blocks, rows = _located(target.layout, part)
     matrix = target.layout.to_matrix(values[blocks]).clone()
     matrix[rows] = target.scheme.decode(*solution).to(matrix)

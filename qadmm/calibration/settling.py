@@ -8,10 +8,10 @@ from torch import Tensor
 from qadmm.calibration.capture.survey import Survey
 from qadmm.calibration.capture.uses import Part
 from qadmm.calibration.curvature import Curvatures
-from qadmm.calibration.layer import Solution
+from qadmm.calibration.layer import LayerSolution
 from qadmm.calibration.metric import positive_median
-from qadmm.calibration.options import Request
-from qadmm.calibration.problem import Problem, Regression, output_metrics
+from qadmm.calibration.options import CalibrationJob
+from qadmm.calibration.problem import LayerProblem, Regression, output_metrics
 from qadmm.calibration.results import Results, matrix_scheme, rows_of
 from qadmm.calibration.statistics import Statistics
 from qadmm.errors import QadmmError
@@ -23,7 +23,7 @@ from qadmm.weights import Scheme
 class Settler:
     """States and solves the problem of each part that the sweep reaches, and adds the outcome to `results`."""
 
-    def __init__(self, request: Request, survey: Survey, curvatures: Curvatures, results: Results) -> None:
+    def __init__(self, request: CalibrationJob, survey: Survey, curvatures: Curvatures, results: Results) -> None:
         self._request, self._survey, self._curvatures, self._results = request, survey, curvatures, results
         self._inventory = results.inventory
 
@@ -78,7 +78,7 @@ class Settler:
             if part.name in self._request.solved:
                 return self.recall(part)
             matrix = self._results.matrix(part)
-            problem = Problem(matrix_scheme(target, part), matrix, matrix, output_metrics(curvature)[0])
+            problem = LayerProblem(matrix_scheme(target, part), matrix, matrix, output_metrics(curvature)[0])
             self._add(part, self._solve(target, part, problem, None, False))
         else:
             self.product(part, None)
@@ -90,8 +90,8 @@ class Settler:
             self._conclude(target.name)
 
     def _solve(
-        self, target: Target, part: Part, problem: Problem, masked: Tensor | None, is_normalized: bool
-    ) -> Solution:
+        self, target: Target, part: Part, problem: LayerProblem, masked: Tensor | None, is_normalized: bool
+    ) -> LayerSolution:
         if (zeros := self._request.zeros.get(part.name)) is not None:
             zeros = target.layout.to_matrix(zeros)[part.start : part.stop].to(problem.centre.device)
             masked = zeros if masked is None else zeros | masked
@@ -102,13 +102,13 @@ class Settler:
             # BatchNorm makes up for any scale, so the signs need only match the output's direction.
             scaled = Scheme(as_grid("binary"), replace(problem.scheme.layout, group_size=None))
             codes = self._request.method.solve(replace(problem, scheme=scaled, scales=None)).codes
-            return Solution(codes, problem.scheme.fit(problem.centre))
+            return LayerSolution(codes, problem.scheme.fit(problem.centre))
         solution = self._request.method.solve(problem)
         if problem.has_few_samples and part == self._survey.last_product:  # no later layer makes up for its shrinkage
             return self._request.method.solve(problem.unshrunk(problem.scheme.decode(*solution)))
         return solution
 
-    def _add(self, part: Part, solution: Solution) -> None:
+    def _add(self, part: Part, solution: LayerSolution) -> None:
         self._results.add(part, solution)
         self._conclude(part.name)
 

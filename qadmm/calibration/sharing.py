@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from qadmm.calibration.checkpoint import SolvedWeights, weight_from_state, weight_state
-from qadmm.calibration.layer import LayerSolver, Solution
+from qadmm.calibration.layer import LayerSolution, LayerSolver
 from qadmm.calibration.options import Method
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import LayerProblem
 from qadmm.distributed import Workers
 from qadmm.errors import QadmmError, listed
 from qadmm.model.offloading import Spill, on_disk
@@ -38,8 +38,8 @@ def shared_method(method: Method, workers: Workers) -> Method:
     if workers.size == 1:
         return method
 
-    def solve(problem: Problem) -> Solution:
-        def map_pieces(function: Callable[[int], Solution], count: int) -> list[Solution]:
+    def solve(problem: LayerProblem) -> LayerSolution:
+        def map_pieces(function: Callable[[int], LayerSolution], count: int) -> list[LayerSolution]:
             return [_moved(one, device) for one in workers.map(lambda index: _moved(function(index), "cpu"), count)]
 
         device, solver = problem.centre.device, method.solve
@@ -50,5 +50,5 @@ def shared_method(method: Method, workers: Workers) -> Method:
     return replace(method, solve=solve)
 
 
-def _moved(solution: Solution, device: Any) -> Solution:
-    return Solution(solution.codes.to(device), solution.scales.map(lambda part: part.to(device)))
+def _moved(solution: LayerSolution, device: Any) -> LayerSolution:
+    return LayerSolution(solution.codes.to(device), solution.scales.map(lambda part: part.to(device)))

@@ -18,7 +18,7 @@ from qadmm.calibration.collecting import Collector
 from qadmm.calibration.curvature import Curvatures, measured
 from qadmm.calibration.lookahead import LookAhead
 from qadmm.calibration.normalization import Moments, batch_moments, corrected, pooled
-from qadmm.calibration.options import Request
+from qadmm.calibration.options import CalibrationJob
 from qadmm.calibration.results import Results
 from qadmm.calibration.settling import Settler
 from qadmm.distributed import Workers
@@ -43,7 +43,7 @@ class Sweep:
         model: nn.Module,
         forwards: Sequence[Forward],
         results: Results,
-        request: Request,
+        request: CalibrationJob,
         workers: Workers | None = None,
     ) -> None:
         workers = workers or Workers()

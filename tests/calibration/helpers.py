@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from qadmm.calibration import calibrate, calibrate_targets
-from qadmm.calibration.layer import Solution
+from qadmm.calibration.layer import LayerSolution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
 from qadmm.model.running import run_batch
@@ -67,7 +67,7 @@ def problems(model, batches, grid="int4", group_size=None, **ingredients):
         if not found or problem.weight is not found[-1].weight:  # the last layer may be solved twice
             found.append(problem)
         scales = problem.scheme.fit(problem.centre)
-        return Solution(problem.scheme.encode(problem.centre, scales), scales)
+        return LayerSolution(problem.scheme.encode(problem.centre, scales), scales)
 
     method = Method(solve, **{"follows_float": False, "weighs_outputs": False, "is_checked": False} | ingredients)
     calibrate_targets(model, batches, select(model, grid, group_size), method=method, install=False, progress=False)

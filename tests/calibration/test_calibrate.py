@@ -12,7 +12,7 @@ from torch.nn.utils import prune
 
 import qadmm
 from qadmm.calibration import SolvedWeights, calibrate, calibrate_targets
-from qadmm.calibration.layer import Solution
+from qadmm.calibration.layer import LayerSolution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
 from qadmm.model.batch_norm import refresh_batch_norm
@@ -204,7 +204,7 @@ def test_a_bias_that_something_else_uses_stays():
 def test_a_result_worse_than_rounding_is_reported_and_dropped():
     def spoil(problem):
         scales = problem.scheme.fit(problem.centre)
-        return Solution(problem.scheme.encode(-problem.centre, scales), scales)
+        return LayerSolution(problem.scheme.encode(-problem.centre, scales), scales)
 
     model = nn.Sequential(mlp(), nn.BatchNorm1d(24))
     plain, targets = rounded_copy(model, "int4"), select(model, "int4")

@@ -6,7 +6,7 @@ from torch import nn
 
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import InputMetric, Ridge
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import LayerProblem
 from qadmm.grids import as_grid
 from qadmm.weights import Layout, Scheme
 from tests.calibration.helpers import Custom, correlated, problems, rounded_copy
@@ -41,7 +41,7 @@ def test_the_damped_hessian_does_better_on_new_inputs_of_another_kind():
     scheme = Scheme(as_grid("int3"), Layout((64, 128), 0, 32))
 
     def error(kind):
-        solution = LayerSolver(most_iterations=18)(Problem(scheme, weight, weight, metric_of(x, kind)))
+        solution = LayerSolver(most_iterations=18)(LayerProblem(scheme, weight, weight, metric_of(x, kind)))
         return float((other @ (scheme.decode(*solution) - weight).T).square().sum())
 
     assert error(InputMetric) < 0.9 * error(Ridge)

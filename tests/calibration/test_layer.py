@@ -13,8 +13,8 @@ from benchmarks.calibration import gptq
 from qadmm.calibration.capture.uses import take
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import Metric, Ridge
-from qadmm.calibration.normalization import channel_moments
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.normalization import batch_moments, pooled
+from qadmm.calibration.problem import LayerProblem
 from qadmm.grids import as_grid
 from qadmm.solvers.discrete.descent import descend_coupled
 from qadmm.weights import Layout, Scheme
@@ -92,14 +92,14 @@ def test_moments_survive_a_large_mean():
     x = torch.randn(50, 3, 7) + torch.tensor([0, 30, 3000]).view(3, 1)
     variance, mean = torch.var_mean(x.double(), (0, 2))
     torch.testing.assert_close(
-        tuple(channel_moments(x.split(20))), (mean.float(), variance.float()), rtol=1e-3, atol=1e-5
+        tuple(pooled(list(map(batch_moments, x.split(20))))), (mean.float(), variance.float()), rtol=1e-3, atol=1e-5
     )
 
 
 def layer_problem(grid, group_size, inputs=96, channels=32):
     weight, x = torch.randn(channels, inputs), (torch.randn(2000, inputs) @ torch.randn(inputs, inputs)).relu()
     scheme = Scheme(as_grid(grid), Layout((channels, inputs), 0, group_size))
-    return Problem(scheme, weight, weight, Ridge((x.T @ x)[None], len(x)))
+    return LayerProblem(scheme, weight, weight, Ridge((x.T @ x)[None], len(x)))
 
 
 def error_ratio(problem):

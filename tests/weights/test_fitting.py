@@ -6,7 +6,7 @@ import torch
 from benchmarks import llama_cpp
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import Metric
-from qadmm.calibration.problem import Problem
+from qadmm.calibration.problem import LayerProblem
 from qadmm.grids import as_grid
 from qadmm.weights import Layout, Scheme
 
@@ -17,7 +17,7 @@ def problem_of(name, rows=16, inputs=256, group_size=48):
         torch.randn(rows, inputs) / 30,
         Scheme.fitting(as_grid(name), Layout((rows, inputs), 0, group_size)),
     )
-    return Problem(scheme, weight, weight, Metric(torch.randn(inputs).exp().diag()[None], None))
+    return LayerProblem(scheme, weight, weight, Metric(torch.randn(inputs).exp().diag()[None], None))
 
 
 def error(problem, values):

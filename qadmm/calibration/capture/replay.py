@@ -23,7 +23,7 @@ from qadmm.calibration.capture.dataflow import Dataflow, Labels, tensors_in
 from qadmm.calibration.capture.forwards import Forward
 from qadmm.calibration.capture.memory import host_copy
 from qadmm.calibration.capture.merging import is_near
-from qadmm.calibration.capture.tracking import Address, Progress, Tracker
+from qadmm.calibration.capture.tracking import Address, PassState, Tracker
 from qadmm.calibration.capture.uses import Part, Use
 from qadmm.errors import QadmmError
 from qadmm.model.substituting import Variant
@@ -48,11 +48,11 @@ class Lifetimes:
     """For each call, the number of the last one that needs its output."""
 
 
-class _Running(threading.local):
+class _Replaying(threading.local):
     follower: "_Follower | None" = None
 
 
-_running = _Running()
+_running = _Replaying()
 
 
 class _Follower(Dataflow):
@@ -139,7 +139,7 @@ class _Saved(NamedTuple):
 class _Finished(NamedTuple):
     leaves: list[Any]
     structure: TreeSpec
-    progress: Progress
+    progress: PassState
 
 
 class Replay(_Follower):

@@ -49,7 +49,7 @@ class Picked(NamedTuple):
     among: int
 
 
-class Progress(NamedTuple):
+class PassState(NamedTuple):
     """What a stretch of a pass has changed in its tracker."""
 
     uses: Counter[Part | str]
@@ -71,10 +71,10 @@ class Tracker(Watcher):
     def on_result(self, address: Address, args: Sequence[Any], result: Tensor) -> None:
         """A torch function has returned a tensor."""
 
-    def since(self, uses: Counter[Part | str]) -> Progress:
-        return Progress(self.uses - uses, self._anchor, self._way)
+    def since(self, uses: Counter[Part | str]) -> PassState:
+        return PassState(self.uses - uses, self._anchor, self._way)
 
-    def skip(self, progress: Progress) -> None:
+    def skip(self, progress: PassState) -> None:
         """Go on as if that stretch had run."""
         self.uses.update(progress.uses)
         self._anchor, self._way = progress.anchor, progress.way

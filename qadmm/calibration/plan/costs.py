@@ -13,7 +13,7 @@ from torch import Tensor
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import InputMetric
 from qadmm.calibration.plan.moments import Sensitivity, importance_sample
-from qadmm.calibration.problem import WIDE, Problem
+from qadmm.calibration.problem import WIDE, LayerProblem
 from qadmm.model import Target
 from qadmm.weights import Layout, Scheme
 
@@ -42,7 +42,7 @@ def predicted_costs(candidates: Sequence[Target], matrix: Tensor, sensitivity: S
     def cost(target: Target) -> float:
         scheme = Scheme(target.grid, Layout(tuple(sample.shape), 0, target.layout.group_size))
         shared = target.scheme.fit(matrix) if target.layout.group_size == "tensor" else None
-        error = scheme.decode(*_SOLVER(Problem(scheme, sample, sample, metric, scales=shared))) - sample
+        error = scheme.decode(*_SOLVER(LayerProblem(scheme, sample, sample, metric, scales=shared))) - sample
         return float(weights @ torch.linalg.vecdot(error @ held_out, error).clamp_min(0))
 
     with torch.autocast(matrix.device.type, enabled=False):

@@ -40,7 +40,7 @@ class Sensitivity:
         return float(self.rows.to(error.device) @ error.square() @ self.columns.to(error.device))
 
 
-class Moments:
+class LayerMoments:
     """Sums over a weight's gradients, kept on `device`."""
 
     def __init__(self, layout: Layout, device: torch.device) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from qadmm.calibration.capture.forwards import watchable
 from qadmm.calibration.capture.watching import Watcher
-from qadmm.calibration.plan.moments import Moments, Sensitivity
+from qadmm.calibration.plan.moments import LayerMoments, Sensitivity
 from qadmm.errors import QadmmError, is_out_of_memory, warn_user
 from qadmm.model import Inputs, Target
 from qadmm.model.offloading import Spill
@@ -142,7 +142,7 @@ def _by_gradients(runner: _InMemory, kind: OutputKind | None, on_batch: Callable
     batches, inventory, done = runner.batches, runner.inventory, 0
     repeats = min(-(-_PROBES // len(batches)), _MOST_PROBES_PER_BATCH)
     moments = {
-        name: Moments(target.layout, torch.device("cpu") if inventory.offloaded else target.parameter.device)
+        name: LayerMoments(target.layout, torch.device("cpu") if inventory.offloaded else target.parameter.device)
         for name, target in inventory.named.items()
     }
 

@@ -13,7 +13,7 @@ from qadmm.formats.gguf.file import Entry, Header
 from qadmm.formats.gguf.matching import LayerMatcher, Match, is_matrix
 from qadmm.formats.gguf.parameters import Parameters
 from qadmm.formats.gguf.placement import Transform
-from qadmm.formats.gguf.template import Slot, Template, run_of
+from qadmm.formats.gguf.template import Template, TemplateTensor, run_of
 
 _OF_THE_OLD_WEIGHTS = "quantize.", "general.quantized_by", "general.uuid", "split."
 _LAYER = re.compile(r"blk\.(\d+)\.")
@@ -93,11 +93,11 @@ class _Adopter:
         if any(entry.name == "output.weight" for entry in unexplained) and self._parameters.output:
             raise self._refusal("its output layer is not the model's")
 
-    def slot(self, entry: Entry) -> Slot:
+    def slot(self, entry: Entry) -> TemplateTensor:
         if (match := self._matches.get(entry.name)) is None:
-            return Slot.keeping(entry)
+            return TemplateTensor.keeping(entry)
         run = run_of(entry.name, entry.shape, match.placements[0], self._parameters)
-        return Slot(entry.name, entry.shape, entry.type_name, match.placements, entry, run)
+        return TemplateTensor(entry.name, entry.shape, entry.type_name, match.placements, entry, run)
 
     def _note_change(self, tensor: str, sources: Sequence[str]) -> None:
         if self._may_differ is None or not all(map(self._may_differ, sources)):

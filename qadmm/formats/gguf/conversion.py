@@ -10,7 +10,7 @@ from qadmm.errors import QadmmError, listed
 from qadmm.formats.gguf.architectures import Architecture, query_gain
 from qadmm.formats.gguf.parameters import Parameter, Parameters
 from qadmm.formats.gguf.placement import DECAY, PLUS_ONE, Placement, Transform
-from qadmm.formats.gguf.template import Slot, run_of
+from qadmm.formats.gguf.template import TemplateTensor, run_of
 
 _COMMON = {
     "embed_tokens": "token_embd",
@@ -88,7 +88,9 @@ _NAMES = {"gemma3": _GEMMA3, "gemma4": _GEMMA4, "qwen35": _QWEN35, "qwen35moe": 
 _ALWAYS_FLOAT32 = "ffn_gate_inp", "ssm_conv1d", "position_embd"
 
 
-def converted_slots(parameters: Parameters, architecture: Architecture, dtype: torch.dtype | None = None) -> list[Slot]:
+def converted_slots(
+    parameters: Parameters, architecture: Architecture, dtype: torch.dtype | None = None
+) -> list[TemplateTensor]:
     """A slot for each tensor of the text model. A tied output layer has none: llama.cpp then uses the embedding."""
     return [
         _slot(final_name, placement, parameters, dtype)
@@ -164,7 +166,7 @@ def _in_qwen35(kind: str, whole: Placement, rows: Tensor, architecture: Architec
     return replace(whole, transform=PLUS_ONE) if kind.endswith("norm") and kind != "ssm_norm" else whole
 
 
-def _slot(name: str, placement: Placement, parameters: Parameters, dtype: torch.dtype | None) -> Slot:
+def _slot(name: str, placement: Placement, parameters: Parameters, dtype: torch.dtype | None) -> TemplateTensor:
     parameter = parameters[placement.sources[0]]
     rows, inputs = parameter.matrix_shape
     rows = rows if placement.rows is None else len(placement.rows)
@@ -177,4 +179,4 @@ def _slot(name: str, placement: Placement, parameters: Parameters, dtype: torch.
     if len(shape) == 1 or any(part in name for part in _ALWAYS_FLOAT32) or dtype not in (torch.float16, torch.bfloat16):
         dtype = torch.float32
     float_type = str(dtype).removeprefix("torch.")
-    return Slot(name, shape, float_type, (placement,), run=run_of(name, shape, placement, parameters))
+    return TemplateTensor(name, shape, float_type, (placement,), run=run_of(name, shape, placement, parameters))

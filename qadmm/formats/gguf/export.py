@@ -18,7 +18,7 @@ from qadmm.formats.gguf.file import Contents, read_header, write
 from qadmm.formats.gguf.filling import Filling
 from qadmm.formats.gguf.matching import is_matrix
 from qadmm.formats.gguf.parameters import Parameters
-from qadmm.formats.gguf.template import Slot, Template
+from qadmm.formats.gguf.template import Template, TemplateTensor
 from qadmm.weights import ModelWeights, QuantizedWeight
 
 
@@ -129,7 +129,7 @@ def _converted(parameters: Parameters, tokenizer: Any, dtype: torch.dtype | None
     slots = converted_slots(parameters, architecture, dtype)
     metadata, extra = describe(architecture, tokenizer, getattr(parameters.model, "generation_config", None))
     return Template(
-        architecture.name, metadata, [*map(Slot.keeping, extra), *slots], parameters.shapes, parameters.others
+        architecture.name, metadata, [*map(TemplateTensor.keeping, extra), *slots], parameters.shapes, parameters.others
     )
 
 

@@ -12,7 +12,7 @@ from qadmm.formats.gguf.blocks import block_bytes
 from qadmm.formats.gguf.file import Contents
 from qadmm.formats.gguf.parameters import Parameters
 from qadmm.formats.gguf.placement import Placement, is_rounding_of
-from qadmm.formats.gguf.template import Slot, Template
+from qadmm.formats.gguf.template import Template, TemplateTensor
 from qadmm.formats.gguf.tensor_types import PLAIN_TYPES, TYPES, check_grid
 from qadmm.weights import QuantizedWeight, check_on_grid
 
@@ -56,7 +56,7 @@ class Filling:
             if not (now := self._parameters[name].matrix()).equal(values.to(now.dtype)):
                 raise QadmmError(f"{name} has changed, and the template holds it in a form that qadmm cannot make.")
 
-    def _fill(self, slot: Slot) -> tuple[str, Callable[[], Tensor]]:
+    def _fill(self, slot: TemplateTensor) -> tuple[str, Callable[[], Tensor]]:
         kind, is_float = slot.type_for(self.grids), self.grids.keys().isdisjoint(slot.sources)
         if slot.original and not slot.placements:
             return kind, slot.original.data
@@ -71,7 +71,7 @@ class Filling:
     def _blocks(self, placement: Placement, block_size: int) -> Tensor:
         return placement.blocks([block_bytes(self._weights[name]()) for name in placement.sources], block_size)
 
-    def _floats(self, slot: Slot, kind: str) -> Tensor:
+    def _floats(self, slot: TemplateTensor, kind: str) -> Tensor:
         values = self._values(slot)
         if slot.original and slot.original.type_name == kind and self._is_unchanged(slot, values):
             return slot.original.data()
@@ -79,7 +79,7 @@ class Filling:
             raise QadmmError(f"{listed(slot.sources)} is too large for the {kind} of {slot.name}.")
         return stored
 
-    def _values(self, slot: Slot) -> Tensor:
+    def _values(self, slot: TemplateTensor) -> Tensor:
         first, *others = (one.values(list(map(self._matrix, one.sources)), slot.shape) for one in slot.placements)
         if not all(other.float().equal(first.float()) for other in others):
             names = dict.fromkeys(name for one in slot.placements for name in one.sources)
@@ -97,7 +97,7 @@ class Filling:
             else parameter.matrix()
         )
 
-    def _is_unchanged(self, slot: Slot, values: Tensor) -> bool:
+    def _is_unchanged(self, slot: TemplateTensor, values: Tensor) -> bool:
         """A model in a coarser dtype than the template's must not cost the file its precision."""
         assert slot.original
         precision = max(torch.finfo(self._parameters[name].tensor.dtype).eps for name in slot.sources) * 0.51

@@ -75,7 +75,7 @@ def declare(library: Any, signatures: dict[str, tuple[Any, ...]]) -> None:
         getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
 
 
-class Session:
+class LlamaContext:
     """A GGUF file in llama.cpp. Use it in a `with` block."""
 
     def __init__(self, library: Any, path: os.PathLike[str] | str, context: int, threads: int) -> None:
@@ -115,7 +115,7 @@ def _serve(file: str, path: str, context: str, threads: str) -> None:
     os.dup2(2, 1)  # what the library prints must not mix with the logits
     if (library := load(Path(file))) is None:
         sys.exit("this xllamacpp has no C interface")
-    with Session(library, path, int(context), int(threads)) as session:
+    with LlamaContext(library, path, int(context), int(threads)) as session:
         answers.write(COUNT.pack(session.vocabulary_size))
         answers.flush()
         while count := requests.read(COUNT.size):

@@ -12,7 +12,7 @@ from torch import Tensor
 from qadmm.errors import unknown
 from qadmm.formats.gguf.file import file_size
 from qadmm.formats.gguf.metadata import Value
-from qadmm.formats.gguf.template import Slot, Template
+from qadmm.formats.gguf.template import Template, TemplateTensor
 from qadmm.formats.gguf.tensor_types import TYPES
 
 _BASES = {
@@ -82,7 +82,7 @@ def mix_grids(template: Template, name: str) -> dict[str, str]:
     return grids
 
 
-def is_quantized_by_llama_cpp(slot: Slot) -> bool:
+def is_quantized_by_llama_cpp(slot: TemplateTensor) -> bool:
     is_matrix = sum(length > 1 for length in slot.shape[:-1]) > 0
     return is_matrix and slot.name.endswith("weight") and not _LEFT_FLOAT.search(slot.name)
 
@@ -128,7 +128,7 @@ class _Rule:
             mix, layers, value_count, experts, ratio >= 4, "output.weight" not in names, family == "falcon", is_70b
         )
 
-    def types(self, slots: list[Slot]) -> Iterator[tuple[str, str]]:
+    def types(self, slots: list[TemplateTensor]) -> Iterator[tuple[str, str]]:
         seen = {"values": 0, "ffn_down": 0, "ffn_gate": 0, "ffn_up": 0}
         for slot in sorted(filter(is_quantized_by_llama_cpp, slots), key=lambda slot: (_layer(slot.name), slot.name)):
             role = "values" if _VALUES.search(slot.name) else next((one for one in seen if one in slot.name), "")
@@ -138,7 +138,7 @@ class _Rule:
             fitting = (one for one in (kind, _smaller_blocks(kind)) if slot.shape[-1] % TYPES[one].block_size == 0)
             yield slot.name, next(fitting, "float16")
 
-    def _type(self, slot: Slot, role: str, index: int) -> str:
+    def _type(self, slot: TemplateTensor, role: str, index: int) -> str:
         """`index` counts the tensors of this role so far."""
         mix, base = self.mix, _BASES[self.mix]
         if slot.name == "output.weight" or (role.endswith("token_embd") and self.is_tied):

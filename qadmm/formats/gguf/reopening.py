@@ -20,7 +20,7 @@ from qadmm.formats.gguf.architectures import Architecture
 from qadmm.formats.gguf.conversion import converted_slots
 from qadmm.formats.gguf.file import Header, read_header
 from qadmm.formats.gguf.parameters import Parameters
-from qadmm.formats.gguf.template import Slot, Template
+from qadmm.formats.gguf.template import Template, TemplateTensor
 from qadmm.model.naming import unwrapped
 
 _TOO_OLD = "unknown model architecture", "has no C interface"
@@ -69,7 +69,7 @@ def reopened(
                 if not any(sign in str(error) for sign in _TOO_OLD):
                     raise
                 warn_user(f"{error} Its tensors are read into transformers instead.")
-        yield engine or _Reader(header, unwrapped(model), template, torch.device(device), by_layer)
+        yield engine or _TensorReader(header, unwrapped(model), template, torch.device(device), by_layer)
 
 
 class _LlamaCpp:
@@ -110,7 +110,7 @@ class _LlamaCpp:
         return QadmmError(f"llama.cpp cannot run {self._path}: {lines[-1].rstrip('.')}.")
 
 
-class _Reader:
+class _TensorReader:
     """An empty copy of the model, into which the file's tensors are decoded. The metadata is not read."""
 
     name = "qadmm's reader"
@@ -126,7 +126,7 @@ class _Reader:
             module._apply(lambda tensor: tensor if tensor.is_meta else tensor.to(device), recurse=False)
         for name, matrix in (template.frozen if template else {}).items():
             self._set(name, matrix)
-        by_number: dict[int | None, list[Slot]] = defaultdict(list)
+        by_number: dict[int | None, list[TemplateTensor]] = defaultdict(list)
         for slot in filter(lambda slot: slot.placements, slots):
             if slot.name not in header.tensors or header.tensors[slot.name].shape != slot.shape:
                 raise QadmmError(f"{header.path} has no tensor {slot.name} of the shape {slot.shape}.")
@@ -141,7 +141,7 @@ class _Reader:
     def __call__(self, input_ids: Tensor) -> Tensor:
         return self._model(input_ids=input_ids.to(self._device), use_cache=False).logits.to("cpu", torch.float32)
 
-    def _load_while_running(self, layer: nn.Module, slots: Sequence[Slot]) -> None:
+    def _load_while_running(self, layer: nn.Module, slots: Sequence[TemplateTensor]) -> None:
         def unload(*_: Any) -> None:
             for name in {name for slot in slots for placement in slot.placements for name in placement.sources}:
                 self._set(name, torch.empty(self._parameters[name].matrix_shape, device="meta"))
@@ -149,7 +149,7 @@ class _Reader:
         layer.register_forward_pre_hook(lambda *_: self._load(slots))
         layer.register_forward_hook(unload)
 
-    def _load(self, slots: Sequence[Slot]) -> None:
+    def _load(self, slots: Sequence[TemplateTensor]) -> None:
         matrices: dict[str, Tensor] = {}
         for slot in slots:
             values = self._header.tensors[slot.name].values()

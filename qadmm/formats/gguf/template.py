@@ -21,7 +21,7 @@ _NEVER_BLOCKS = re.compile(r"altup|attn_rel_b|token_types|time_mix_(first|lerp)|
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
+class TemplateTensor:
     """The place of one tensor in the file."""
 
     name: str
@@ -35,7 +35,7 @@ class Slot:
     """A block type fits if its blocks divide this."""
 
     @classmethod
-    def keeping(cls, entry: Entry) -> "Slot":
+    def keeping(cls, entry: Entry) -> "TemplateTensor":
         return cls(entry.name, entry.shape, entry.type_name, original=entry)
 
     @property
@@ -66,7 +66,7 @@ class Template:
 
     architecture: str
     metadata: dict[str, Any] = field(repr=False)
-    slots: list[Slot] = field(repr=False)
+    slots: list[TemplateTensor] = field(repr=False)
     shapes: dict[str, tuple[int, ...]] = field(repr=False)
     """Of the text model's parameters."""
     left_out: list[str] = field(repr=False)
@@ -85,8 +85,8 @@ class Template:
         return list(dict.fromkeys(slot.sources for slot in self.slots if len(slot.sources) > 1 and slot.run > 1))
 
     @cached_property
-    def slots_of(self) -> dict[str, list[Slot]]:
-        found: dict[str, list[Slot]] = {}
+    def slots_of(self) -> dict[str, list[TemplateTensor]]:
+        found: dict[str, list[TemplateTensor]] = {}
         for slot in self.slots:
             for name in dict.fromkeys(name for placement in slot.placements for name in placement.sources):
                 found.setdefault(name, []).append(slot)
@@ -105,7 +105,7 @@ class Template:
         slots["output.weight"] = replace(tied, name="output.weight", placements=(placement,))
         return replace(self, slots=list(slots.values()), shapes=self.shapes | {output: self.shapes[tied.sources[0]]})
 
-    def contents(self, fill: Callable[[Slot], tuple[str, Callable[[], Tensor]]]) -> Contents:
+    def contents(self, fill: Callable[[TemplateTensor], tuple[str, Callable[[], Tensor]]]) -> Contents:
         """`fill` gives each tensor's type, and a function that makes its bytes."""
         filled = ((slot, *fill(slot)) for slot in self.slots)
         entries = [Entry(slot.name, slot.shape, kind, TYPES[kind].bits, data) for slot, kind, data in filled]

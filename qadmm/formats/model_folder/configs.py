@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from qadmm.formats.model_folder.origin import Origin
+from qadmm.formats.model_folder.origin import SourceFolder
 
 _OF_THE_FILES = ("quantization_config", "transformers_weights")
 _NO_SETTINGS = {*_OF_THE_FILES, "architectures", "dtype", "torch_dtype", "transformers_version"}
@@ -16,7 +16,7 @@ _NO_SETTINGS = {*_OF_THE_FILES, "architectures", "dtype", "torch_dtype", "transf
 
 def write_config(model: Any, folder: Path, fields: Mapping[str, Any], dtype: torch.dtype | None = None) -> None:
     """Write the model's configuration files, with `fields` added to config.json. The model is not changed."""
-    origin, config, path = Origin.of(model.config), stored_config(model, dtype), folder / "config.json"
+    origin, config, path = SourceFolder.of(model.config), stored_config(model, dtype), folder / "config.json"
     if origin and is_its_class(model, origin) and not changed_settings(config, origin):
         own = copy.deepcopy(origin.fields)
     else:
@@ -40,7 +40,7 @@ def stored_config(model: Any, dtype: torch.dtype | None) -> Any:
     return config
 
 
-def is_its_class(model: Any, origin: Origin) -> bool:
+def is_its_class(model: Any, origin: SourceFolder) -> bool:
     """False for a model that was loaded with another head than the checkpoint's."""
     import transformers
 
@@ -49,12 +49,12 @@ def is_its_class(model: Any, origin: Origin) -> bool:
     return not named or any(name == own or name.partition("For")[2] == own.partition("For")[2] != "" for name in named)
 
 
-def source_config(config: Any, origin: Origin) -> Any:
+def source_config(config: Any, origin: SourceFolder) -> Any:
     """The origin's config, as the class of `config` reads it."""
     return type(config).from_pretrained(origin.folder, local_files_only=True)
 
 
-def changed_settings(config: Any, origin: Origin) -> set[str]:
+def changed_settings(config: Any, origin: SourceFolder) -> set[str]:
     """The keys, also of inner configs, whose values are no longer the source's."""
     return set(_differences(config.to_dict(), source_config(config, origin).to_dict()))
 
@@ -95,7 +95,7 @@ def _describe_files(fields: dict[str, Any], dtype: torch.dtype) -> None:
             part.pop(key, None)
 
 
-def _write_generation_config(settings: Any, origin: Origin | None, path: Path) -> None:
+def _write_generation_config(settings: Any, origin: SourceFolder | None, path: Path) -> None:
     if origin and (origin.folder / path.name).is_file():
         text = (origin.folder / path.name).read_bytes()
         if not any(_differences(settings.to_dict(), type(settings).from_dict(json.loads(text)).to_dict())):

@@ -35,14 +35,14 @@ class Stored(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Origin:
+class SourceFolder:
     folder: Path
     fields: dict[str, Any]
     """Its config.json."""
     _torch_files: dict[Path, dict[str, Tensor]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def at(cls, name_or_path: str | Path | None) -> "Origin | None":
+    def at(cls, name_or_path: str | Path | None) -> "SourceFolder | None":
         """A folder, or a model in the hub's cache. The network is not used."""
         folder = _folder(str(name_or_path)) if name_or_path else None
         try:
@@ -52,7 +52,7 @@ class Origin:
         return cls(folder, fields) if folder and isinstance(fields, dict) else None
 
     @classmethod
-    def of(cls, config: Any) -> "Origin | None":
+    def of(cls, config: Any) -> "SourceFolder | None":
         """None if the model was built from scratch, or its folder is gone or now holds another architecture."""
         origin = cls.at(config.name_or_path)
         return origin if origin and origin._gives(config) else None

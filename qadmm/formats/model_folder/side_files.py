@@ -12,7 +12,7 @@ from torch import nn
 from qadmm.errors import listed, warn_user
 from qadmm.formats.model_folder.configs import changed_settings
 from qadmm.formats.model_folder.models import is_sentence_model, transformers_model
-from qadmm.formats.model_folder.origin import Origin
+from qadmm.formats.model_folder.origin import SourceFolder
 from qadmm.model.naming import unwrapped
 
 _LARGEST = 200 * 10**6  # bytes. Beside a model that is smaller still, more than this is the user's data
@@ -32,7 +32,7 @@ _OF_THE_TOKENIZER = {"vocab_size", "bos_token_id", "eos_token_id", "pad_token_id
 
 def side_files(model: Any, destination: Path | None = None) -> dict[Path, Path]:
     """The files that a folder for this model takes from its source, by their paths within the folder."""
-    origin = Origin.of(model.config)
+    origin = SourceFolder.of(model.config)
     if origin is None:
         return {}
     entries = [path for path in sorted(origin.folder.iterdir()) if _is_side_entry(path, origin, destination)]
@@ -79,14 +79,14 @@ def _with_tokenizer(places: list[Path]) -> Path:
     return next((place for place in places if (place / "tokenizer_config.json").exists()), places[-1])
 
 
-def _is_side_entry(path: Path, origin: Origin, destination: Path | None) -> bool:
+def _is_side_entry(path: Path, origin: SourceFolder, destination: Path | None) -> bool:
     if _LEFT_BEHIND.fullmatch(path.name) or path in (origin.first_file, *origin.files):
         return False
     if not path.is_dir():
         return path.is_file()
     if path.is_symlink() or (destination and destination.resolve().is_relative_to(path.resolve())):
         return False
-    other = Origin.at(path)
+    other = SourceFolder.at(path)
     is_a_result = (path / "report.json").exists() or (path / "checkpoint.pt").exists()
     return not is_a_result and not (other and other.fields.get("model_type") == origin.fields["model_type"])
 

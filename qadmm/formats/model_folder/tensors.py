@@ -12,7 +12,7 @@ from qadmm.errors import listed, warn_user
 from qadmm.formats.model_folder.configs import changed_settings, is_its_class, source_config, stored_config
 from qadmm.formats.model_folder.models import skeleton
 from qadmm.formats.model_folder.names import CheckpointNames
-from qadmm.formats.model_folder.origin import Origin, Stored
+from qadmm.formats.model_folder.origin import SourceFolder, Stored
 from qadmm.model.naming import named_tensors
 
 _PART_OF_A_WEIGHT = re.compile(r"(\.(\w*scale\w*|\w*zero_point|weight_\w+)|_(blocks|scales|scale_inv))$")
@@ -23,7 +23,7 @@ class Carrier:
 
     def __init__(self, model: Any, dtype: torch.dtype | None = None) -> None:
         self.model, self.dtype = model, dtype or model.dtype
-        self._origin = Origin.of(model.config)
+        self._origin = SourceFolder.of(model.config)
         self._stored = self._origin.tensors if self._origin else {}
         self._is_float = self._origin is not None and self._origin.quantization is None
         self.names = CheckpointNames(model, self._stored if self._is_float else ())

@@ -9,7 +9,7 @@ from torch import nn
 from qadmm.errors import listed, warn_user
 from qadmm.formats.model_folder.models import is_sentence_model, skeleton, transformers_model
 from qadmm.formats.model_folder.names import CheckpointNames
-from qadmm.formats.model_folder.origin import Origin
+from qadmm.formats.model_folder.origin import SourceFolder
 from qadmm.model.naming import named_tensors, plain_modules, unwrapped
 from qadmm.weights import ModelWeights, QuantizedWeight
 
@@ -52,8 +52,12 @@ def _around(model: Any) -> Any:
     """The checkpoint's own class with `model` as its text model, or None if it is no such part."""
     import transformers
 
-    origin = Origin.at(model.config.name_or_path)
-    if origin is None or Origin.of(model.config) or origin.text_fields.get("model_type") != model.config.model_type:
+    origin = SourceFolder.at(model.config.name_or_path)
+    if (
+        origin is None
+        or SourceFolder.of(model.config)
+        or origin.text_fields.get("model_type") != model.config.model_type
+    ):
         return None
     kind = getattr(transformers, str((origin.fields.get("architectures") or [""])[0]), None)
     whole = (
@@ -69,7 +73,7 @@ def _around(model: Any) -> Any:
     return whole or None
 
 
-def _grafted(kind: Any, origin: Origin, model: Any) -> Any:
+def _grafted(kind: Any, origin: SourceFolder, model: Any) -> Any:
     config = kind.config_class.from_pretrained(origin.folder, local_files_only=True)
     config.name_or_path, config.text_config = str(origin.folder), copy.deepcopy(model.config)
     vars(config.text_config).pop("quantization_config", None)
@@ -83,7 +87,7 @@ def _grafted(kind: Any, origin: Origin, model: Any) -> Any:
     return whole
 
 
-def _filled(whole: Any, origin: Origin, model: Any) -> Any:
+def _filled(whole: Any, origin: SourceFolder, model: Any) -> Any:
     """Read the tensors that are not the text model's. None if transformers would rearrange one, or it is missing."""
     own, tensors = set(map(id, named_tensors(model).values())), named_tensors(whole)
     keys, rest = CheckpointNames(whole, origin.tensors).keys, [name for name in tensors if id(tensors[name]) not in own]

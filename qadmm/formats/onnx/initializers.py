@@ -10,7 +10,7 @@ from torch.nn import functional
 from qadmm.errors import QadmmError, listed
 from qadmm.formats.affine import ONNXRUNTIME_BLOCKS, affine_scales, centre, onnxruntime_block
 from qadmm.formats.onnx.builder import Builder
-from qadmm.formats.onnx.packing import PackedCodes
+from qadmm.formats.onnx.packing import PackedMatrix
 from qadmm.formats.onnx.pairs import FLOAT, INT8
 from qadmm.weights import QuantizedWeight
 
@@ -85,7 +85,7 @@ class StoredWeight:
         self._padding = -layout.channels % 4 if form.block and bits == 2 else 0
         codes = layout.to_matrix(weight.codes) - shift
         self._codes = (
-            PackedCodes(build, f"{name}:codes", codes, low - shift, form.bits)
+            PackedMatrix(build, f"{name}:codes", codes, low - shift, form.bits)
             if form.is_packed
             else self._store("codes", codes, self._type)
         )

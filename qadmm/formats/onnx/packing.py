@@ -13,7 +13,7 @@ from qadmm.formats.onnx.builder import Builder
 from qadmm.formats.onnx.pairs import FLOAT, UINT8
 
 
-class PackedCodes:
+class PackedMatrix:
     """A [rows, columns] matrix of integers from `low` to `low` + 2 ** `bits` - 1."""
 
     def __init__(self, build: Builder, name: str, matrix: Tensor, low: int, bits: int) -> None:

@@ -18,7 +18,7 @@ from qadmm.formats.onnxruntime import import_onnxruntime
 _DTYPES = {"tensor(float)": torch.float32, "tensor(int64)": torch.int64, "tensor(int32)": torch.int32}
 
 
-class Session:
+class GraphSession:
     """One file on the CPU. It takes and returns tensors by name, and passes over inputs that it does not have."""
 
     def __init__(self, path: Path, threads: int | None = None) -> None:
@@ -44,8 +44,8 @@ class OnnxModel:
 
     def __init__(self, folder: Path, threads: int | None) -> None:
         self._folder, self._transformers = folder, require("transformers", "language")
-        self._encoder = Session(folder / ENCODER, threads) if (folder / ENCODER).exists() else None
-        self._main = Session(folder / (DECODER if self._encoder else MODEL), threads)
+        self._encoder = GraphSession(folder / ENCODER, threads) if (folder / ENCODER).exists() else None
+        self._main = GraphSession(folder / (DECODER if self._encoder else MODEL), threads)
         self._pasts = {name: item.shape for name, item in self._main.inputs.items() if name.startswith(PAST)}
 
     @functools.cached_property

@@ -19,7 +19,7 @@ _JUDGED_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     delimiter: str
     quoted: bool
     padded: bool
@@ -48,7 +48,7 @@ class Layout:
         return csv.reader(ended, delimiter=self.delimiter, quoting=quoting, skipinitialspace=self.padded, strict=True)
 
 
-def find_layout(start: str, is_whole: bool, delimiter: str = ",") -> Layout:
+def find_layout(start: str, is_whole: bool, delimiter: str = ",") -> TableLayout:
     """Judge by the start of a file. `delimiter` is the one that its suffix suggests, which wins a tie."""
     lines = start.split("\n")[: None if is_whole else -1]
     declared = _DECLARATION.match(start)
@@ -57,7 +57,7 @@ def find_layout(start: str, is_whole: bool, delimiter: str = ",") -> Layout:
     return max(layouts, key=lambda one: (one.is_known, len(one.names) > 1 and one.fit > 0.5, one.skipped > 0, one.fit))
 
 
-def rows(lines: Iterable[str], layout: Layout, name: str) -> Iterator[tuple[int, dict[str, str]]]:
+def rows(lines: Iterable[str], layout: TableLayout, name: str) -> Iterator[tuple[int, dict[str, str]]]:
     """Each row's first line and its cells by name."""
     reader, width, line = layout.split(lines), len(layout.names), 1
     try:
@@ -76,9 +76,9 @@ def rows(lines: Iterable[str], layout: Layout, name: str) -> Iterator[tuple[int,
         raise QadmmError(f"{name}, line {line}: this CSV row has a stray or unclosed quote ({error}).") from error
 
 
-def _judged(delimiter: str, lines: list[str], is_whole: bool) -> Layout:
+def _judged(delimiter: str, lines: list[str], is_whole: bool) -> TableLayout:
     padded = all(f"{delimiter} " in line for line in lines[:3] if line)
-    layout, broken = Layout(delimiter, quoted=True, padded=padded), False
+    layout, broken = TableLayout(delimiter, quoted=True, padded=padded), False
     table: list[list[str]] = []
     try:
         table.extend(layout.split(lines))

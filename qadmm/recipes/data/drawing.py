@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from tqdm.auto import tqdm
 
 from qadmm.recipes.data.files import DataFile
-from qadmm.recipes.data.formats import Part, parts
+from qadmm.recipes.data.formats import FilePart, parts
 from qadmm.recipes.data.record import LazyRecord, Record
 
 _RECORD_BYTES = 500  # what Python adds to each
@@ -24,7 +24,7 @@ def draw(files: Sequence[DataFile], *, size: int, fewest: int, seed: int) -> lis
     return _reservoir(shown, size, fewest, generator)
 
 
-def _choose(parts: list[Part], size: int, generator: random.Random) -> list[Part]:
+def _choose(parts: list[FilePart], size: int, generator: random.Random) -> list[FilePart]:
     """All the parts of a small source, and random ones of a large one, which would take hours to read."""
     chosen: list[int] = []
     for index in generator.sample(range(len(parts)), len(parts)):

@@ -43,20 +43,20 @@ _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _BATCH_ROWS = 64
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """What can be read without reading the rest of the source."""
 
     size: int
     read: Callable[[], Iterator[LazyRecord]]
 
 
-def parts(file: DataFile) -> list[Part]:
+def parts(file: DataFile) -> list[FilePart]:
     """The row groups of a Parquet file that lies plainly on the disk, or else the whole file."""
     if file.path.suffix == ".parquet" and file.path.is_file():
         with _naming_arrow_faults(file), file.open() as stream:
             groups = _parquet(stream).num_row_groups
-        return [Part(file.size // groups, partial(_row_group, file, group)) for group in range(groups)]
-    return [Part(file.size, partial(_records, file))]
+        return [FilePart(file.size // groups, partial(_row_group, file, group)) for group in range(groups)]
+    return [FilePart(file.size, partial(_records, file))]
 
 
 def _records(file: DataFile) -> Iterator[LazyRecord]:
@@ -130,7 +130,7 @@ def _fields(value: Any) -> dict[str, Any]:
     return {str(number): cell for number, cell in enumerate(value, 1)}
 
 
-def _delimited(file: DataFile, blocks: Iterator[str], layout: delimited.Layout) -> Iterator[LazyRecord]:
+def _delimited(file: DataFile, blocks: Iterator[str], layout: delimited.TableLayout) -> Iterator[LazyRecord]:
     rows = delimited.rows(decoding.lines(blocks), layout, str(file))
     return (partial(_record, cells, file, f"line {line}") for line, cells in rows)
 

@@ -22,7 +22,7 @@ def parse_line(text: str, name: str, line: int) -> Any:
 
 def values(blocks: Iterator[str], name: str) -> Iterator[Any]:
     """The items of an array, those of an array that an object wraps, or objects that follow each other."""
-    reader = _Reader(blocks, name)
+    reader = _JsonReader(blocks, name)
     while start := reader.peek():
         if start == "[":
             yield from reader.array()
@@ -32,7 +32,7 @@ def values(blocks: Iterator[str], name: str) -> Iterator[Any]:
             yield reader.value()
 
 
-def _object(reader: "_Reader") -> Iterator[Any]:
+def _object(reader: "_JsonReader") -> Iterator[Any]:
     fields: dict[str, Any] = {}
     wrapped = False
     for _ in reader.members("{", "}"):
@@ -66,7 +66,7 @@ def _unwrapped(fields: dict[str, Any]) -> list[Any]:
     return [fields]
 
 
-class _Reader:
+class _JsonReader:
     def __init__(self, blocks: Iterator[str], name: str) -> None:
         self.blocks, self.name = blocks, name
         self.text, self.at, self.line = "", 0, 1

@@ -23,7 +23,7 @@ _HIDDEN = (".", "__MACOSX", "@eaDir")
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSource:
     """What lies under a path."""
 
     path: Path
@@ -70,7 +70,7 @@ class Selection:
             warn(f"Files of another kind are not read: {listed((path.name for path in self.others), 3)}.")
 
 
-def find(path: Path, without: Path | None = None) -> Source:
+def find(path: Path, without: Path | None = None) -> DataSource:
     """List a file, a folder or the matches of a glob. `without` is the output folder, whose report is no data."""
     roots = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
     if not roots:
@@ -79,7 +79,7 @@ def find(path: Path, without: Path | None = None) -> Source:
     files = [member for one in paths for member in _unpacked(DataFile.on_disk(one))]
     names = {file.path for file in files}
     about = {name for name in names if name != path and _is_about(name, names)}
-    return Source(path, [file for file in files if file.path not in about], sorted(about))
+    return DataSource(path, [file for file in files if file.path not in about], sorted(about))
 
 
 def _walk(folder: Path, without: Path | None) -> Iterator[Path]:

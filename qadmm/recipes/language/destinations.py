@@ -19,7 +19,7 @@ from qadmm.formats import compressed_tensors, gguf, onnx
 from qadmm.formats.compressed_tensors import vllm
 from qadmm.formats.model_folder import Carrier, packed, side_files, skeleton
 from qadmm.formats.model_folder.configs import stored_config
-from qadmm.formats.model_folder.origin import Origin
+from qadmm.formats.model_folder.origin import SourceFolder
 from qadmm.grids import Grid
 from qadmm.integrations.pretrained import save_packed
 from qadmm.model import Target
@@ -130,7 +130,7 @@ class Destination(ABC):
 
     def _write_tokenizer(self, folder: Path) -> None:
         """A source folder's own files are copied, but a GGUF file has none."""
-        if self.source.tokenizer is not None and Origin.of(self.source.config) is None:
+        if self.source.tokenizer is not None and SourceFolder.of(self.source.config) is None:
             self.source.tokenizer.save_pretrained(folder)
 
     @cached_property

@@ -15,7 +15,7 @@ import transformers
 
 from qadmm.errors import QadmmError, listed
 from qadmm.formats import gguf
-from qadmm.formats.model_folder.origin import WEIGHT_FILES, Origin
+from qadmm.formats.model_folder.origin import WEIGHT_FILES, SourceFolder
 from qadmm.recipes.language import gguf_input
 from qadmm.recipes.language.kinds import Task, identify
 from qadmm.recipes.weight_files import read_json
@@ -43,7 +43,7 @@ class Source:
     """None for a model of images."""
     processor: Any
     """What prepares images or audio, if the task has them."""
-    origin: Origin | None
+    origin: SourceFolder | None
     """None for a GGUF file."""
 
     @classmethod
@@ -168,7 +168,7 @@ def _arguments(path: Path) -> dict[str, Any]:
     return {**where, **file, "local_files_only": True, "trust_remote_code": False}
 
 
-def _checked_folder(folder: Path) -> Origin:
+def _checked_folder(folder: Path) -> SourceFolder:
     if (folder / "adapter_config.json").exists():
         raise QadmmError(f"{folder} holds an adapter. Merge it into its model with merge_and_unload(), and save that.")
     if not (folder / "config.json").is_file():
@@ -178,7 +178,7 @@ def _checked_folder(folder: Path) -> Origin:
     if not isinstance(kind, str) or kind not in transformers.CONFIG_MAPPING:
         way = "It needs the code in its folder, which qadmm never runs" if "auto_map" in fields else "A newer one may"
         raise QadmmError(f"{folder}: transformers {transformers.__version__} knows no architecture {kind!r}. {way}.")
-    origin = Origin(folder, fields)
+    origin = SourceFolder(folder, fields)
     if origin.quantization not in (None, *_DEQUANTIZED):
         raise QadmmError(
             f"{folder} is quantized already, {_describe(origin)}. Give the float model that it was made from."
@@ -186,7 +186,7 @@ def _checked_folder(folder: Path) -> Origin:
     return origin
 
 
-def _describe(origin: Origin) -> str:
+def _describe(origin: SourceFolder) -> str:
     """The method, and the types of float that compressed-tensors and ModelOpt name further down."""
     text = str(origin.fields.get("quantization_config")).lower()
     marks = {"NVFP4": "nvfp4", "MXFP4": "mxfp4", "FP8": "fp8|float-quantized|'type': 'float'"}
@@ -194,7 +194,7 @@ def _describe(origin: Origin) -> str:
     return f"to {kind} by {origin.quantization}" if kind else f"by {origin.quantization}"
 
 
-def _weight_files(origin: Origin) -> list[Path]:
+def _weight_files(origin: SourceFolder) -> list[Path]:
     folder = origin.folder
     if origin.first_file is None:
         sharded = any(folder.glob("model-*.safetensors"))
@@ -233,7 +233,7 @@ def _pools(path: Path) -> bool:
     return any("Pooling" in module["type"] for module in _modules(path))
 
 
-def _has_head(config: Any, origin: Origin | None) -> bool:
+def _has_head(config: Any, origin: SourceFolder | None) -> bool:
     if origin is None or getattr(config.get_text_config(), "tie_word_embeddings", False):
         return True
     return any(re.search(r"lm_head|embed_out|(^|\.)(head|output)\.weight", name) for name in origin.tensors)
