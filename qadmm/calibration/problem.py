@@ -13,6 +13,7 @@ from qadmm.weights import Scheme
 
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
 _FEWEST_HELD_OUT = 16
+_PIECE_ROWS = 4096
 _LEAST_SPREAD = 1.04  # of G, below which solving the rows separately is as good, and faster
 _SCARCE = 2  # samples for each input
 _MOST_STRETCH = 0.6
@@ -94,7 +95,8 @@ class Regression:
             metrics[self._share] = InputMetric(gram, int(statistics.independent), held_out, self._margins.inputs)
         inputs = metrics[self._share]
         weight = self.weight if self._factors is None else self.weight * (self._factors != 0)
-        centre = weight + self._correction(inputs, row_gains, column_gains)
+        change = self._correction(inputs, row_gains, column_gains)
+        centre = weight if change is None else change.add_(weight)
         outputs = output_metrics(curvature, row_gains, self._margins) if curvature and len(gram) == 1 else None
         if transposed:
             identity = Metric(torch.eye(len(weight), device=weight.device, dtype=weight.dtype)[None])
@@ -112,7 +114,7 @@ class Regression:
         missing = missing if self._deficit is None else missing + self._deficit[..., -1:]
         return missing.flatten() * (self._share / statistics.count)
 
-    def _correction(self, inputs: InputMetric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | float:
+    def _correction(self, inputs: InputMetric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | None:
         """The change of W that makes up for the deficit, as far as that carries over to held-out rows.
 
         The damped Hessian gives a change that suits other kinds of data too. A lightly damped one is taken where it
@@ -120,22 +122,28 @@ class Regression:
         """
         statistics = self._statistics
         if self._deficit is None or statistics.total is None:
-            return 0.0
-        pull = self._deficit[..., :-1] - self._deficit[..., -1:] * (statistics.total * (self._share / statistics.count))
-        pull, targets = pull if column_gains is None else pull * column_gains, self._held_deficit()
-        if inputs.held_out is None or targets is None:
-            change = inputs.light.solve(pull) * (statistics.samples / (statistics.samples + self.weight.shape[1]))
-        else:
-            (change, error), (light, light_error) = (_validated(one, pull, targets) for one in (inputs, inputs.light))
-            change = light.where(light_error < self._margins.light_error * error, change)
-        return change.flatten(0, 1) if row_gains is None else change.flatten(0, 1) / row_gains
-
-    def _held_deficit(self) -> Tensor | None:
-        statistics = self._statistics
-        if (rows := statistics.held_errors) is None or self._deficit is None:
             return None
-        rows = rows if statistics.drift is None else rows @ self._grouped(self._applied(self.weight)).mT
-        return self._centred(rows, self._deficit[..., -1:].mT)
+        mean = statistics.total * (self._share / statistics.count)
+        pull = self._deficit[..., :-1].addcmul(self._deficit[..., -1:], mean, value=-1)
+        ridge, share = self._validated(inputs, pull if column_gains is None else pull.mul_(column_gains))
+        for rows in pull.split(_PIECE_ROWS, 1):
+            rows.copy_(ridge.solve(rows).mul_(share))
+        return pull.flatten(0, 1) if row_gains is None else pull.flatten(0, 1).div_(row_gains)
+
+    def _validated(self, inputs: InputMetric, pull: Tensor) -> tuple[Ridge, float]:
+        """The damping of the correction, and the share of it to apply. Some outputs of a large layer stand for all."""
+        statistics, outputs = self._statistics, slice(None, None, -(-pull.shape[1] // _PIECE_ROWS))
+        if inputs.held_out is None or (rows := statistics.held_errors) is None or self._deficit is None:
+            return inputs.light, statistics.samples / (statistics.samples + self.weight.shape[1])
+        if statistics.drift is None:
+            rows = rows[..., outputs]
+        else:
+            rows = rows @ self._grouped(self._applied(self.weight))[:, outputs].mT
+        targets = self._centred(rows, self._deficit[:, outputs, -1:].mT)
+        (share, error), (light_share, light_error) = (
+            _held_out_fit(ridge, pull[:, outputs], targets) for ridge in (inputs, inputs.light)
+        )
+        return (inputs.light, light_share) if light_error < self._margins.light_error * error else (inputs, share)
 
     def _held_inputs(self, column_gains: Tensor | None) -> Tensor | None:
         held, total = self._statistics.held_inputs, self._statistics.total
@@ -167,13 +175,12 @@ class Regression:
         return matrix.unflatten(0, (len(self._statistics.gram), -1))
 
 
-def _validated(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """A ridge regression, shrunk as is best for the held-out rows had it not seen them, and its error on those."""
+def _held_out_fit(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[float, float]:
+    """The share of a ridge regression that is best for the held-out rows, had it not seen them, and its error there."""
     assert ridge.held_out is not None
-    change = ridge.solve(pull)
-    predicted = ridge.predict_held_out(ridge.held_out @ change.mT, targets)
+    predicted = ridge.predict_held_out(ridge.solve(ridge.held_out) @ pull.mT, targets)
     share = ((predicted * targets).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1)
-    return change.mul_(share), (predicted * share - targets).square().sum()
+    return float(share), float((predicted * share - targets).square().sum())
 
 
 def output_metrics(blocks: list[Tensor], gains: Tensor | None = None, margins: Margins = WIDE) -> list[Metric]:
