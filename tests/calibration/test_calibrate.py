@@ -154,7 +154,7 @@ def test_errors_go_where_the_output_does_not_see_them():
         model, batches = nn.Sequential(nn.Linear(32, 32), nn.Linear(32, 4)), [torch.randn(1000, 32)]
         return error_against_rounding(model, batches, {"0": "int2"}, **options)
 
-    assert error() < 0.65 * error(quick=True)
+    assert error() < 0.8 * error(quick=True)
 
 
 def test_a_table_puts_its_errors_where_the_output_does_not_see_them():

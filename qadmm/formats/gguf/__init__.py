@@ -2,6 +2,7 @@
 
 from qadmm.formats.gguf.export import check_model, export_gguf, template_for
 from qadmm.formats.gguf.file import check_file, read_header
+from qadmm.formats.gguf.input_rounding import rounding_inputs
 from qadmm.formats.gguf.mixes import MIXES, is_mix, mix_grids, mix_size
 from qadmm.formats.gguf.reopening import reopened
 from qadmm.formats.gguf.sizing import plan_file, smallest_size
@@ -21,6 +22,7 @@ __all__ = [
     "plan_file",
     "read_header",
     "reopened",
+    "rounding_inputs",
     "smallest_size",
     "template_for",
 ]

@@ -121,6 +121,7 @@ def _gguf_name(layer: int | None, name: str, architecture: Architecture) -> str:
     stem = name.removesuffix(suffix)
     if layer is None:
         stem = stem.removeprefix("transformer.").removeprefix("model.").removeprefix("language_model.")
+        stem = stem.removeprefix("text_model.")
     found = _NAMES.get(architecture.name, _COMMON).get(stem)
     if found is None or (layer is None and suffix == ".bias" and stem != "ln_f"):
         return ""

@@ -124,6 +124,10 @@ class Destination(ABC):
     ) -> AbstractContextManager[Opened]:
         """The result in the engine that it is for. With a folder it must not be in memory whole, as floats."""
 
+    def engine_rounding(self, model: Any, grids: Mapping[str, Grid]) -> AbstractContextManager[None]:
+        """Makes the model round what the engine rounds beside the weights, where that may cost much."""
+        return nullcontext()
+
     def _check_input(self, model: Any) -> None:
         if self.source.is_gguf:
             gguf_input.check_same_model(model, self.source.path)
@@ -217,6 +221,9 @@ class _Gguf(Destination):
                 return SimpleNamespace(logits=engine(input_ids))
 
             yield Opened(engine.name, engine.name == "llama.cpp" or dtype != torch.float32, run)
+
+    def engine_rounding(self, model: Any, grids: Mapping[str, Grid]) -> AbstractContextManager[None]:
+        return gguf.rounding_inputs(model, grids)
 
     def _prepared(self, model: Any) -> gguf.Template:
         if not hasattr(self, "template"):

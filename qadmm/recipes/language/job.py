@@ -92,8 +92,11 @@ class Job:
                 with self.failures.of_writing():
                     self.destination.write(model, weights, path, evaluation.example)
                 if self.config.verify:
-                    evaluation.expect(model, rounds_activations=bool(weights.activations))
-                    del model
+                    rounding = self.destination.engine_rounding(
+                        model, {name: one.grid for name, one in weights.items()}
+                    )
+                    evaluation.expect(model, rounding, rounds_activations=bool(weights.activations))
+                    del model, rounding
                     scores = self._score_result(path, evaluation, scratch)
                 else:
                     scores = evaluation.score(model)
@@ -162,7 +165,10 @@ class Job:
         say(*describe_fallbacks(self.record.setdefault("fallbacks", choices.fallbacks(targets))))
         if "kinds" not in self.record.get("rounding", ()):
             rounded = round_to_nearest(model, targets, choices.activations, split.calibration)
-            with models.on_device(rounded, self.device, by_block=self.offload):
+            with (
+                models.on_device(rounded, self.device, by_block=self.offload),
+                self.destination.engine_rounding(rounded, {target.name: target.grid for target in targets}),
+            ):
                 self.record["rounding"] = evaluation.score(rounded)
             del rounded
         self.record.save()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ _VERIFIED_BATCHES = 2
 # distance from the float one. Activations that are rounded twice over differ by as much as either rounding adds.
 _FLOAT_ROUNDING, _ENGINE_ROUNDING = 1e-3, 0.02
 _SHARE, _SHARE_WITH_ACTIVATIONS = 0.2, 2.0
+_SIMULATED = 2.0  # times the distance that the engine's rounding of activations causes in PyTorch
 _TIMINGS, _TIMING_SECONDS = 7, 2.0
 
 
@@ -43,16 +45,21 @@ class Evaluation:
         kinds = {kind: self._measure.summarize(one) for kind, one in figures.items()}
         return self._measure.summarize(headline) | {"kinds": kinds}
 
-    def expect(self, quantized: Any, *, rounds_activations: bool) -> None:
+    def expect(
+        self, quantized: Any, engine_rounding: AbstractContextManager[None], *, rounds_activations: bool
+    ) -> None:
         """Record the quantized model's outputs for a few batches, which `verify` compares the result's with."""
         self._quantized = _Outputs(self._measure, quantized, self._float.batches[:_VERIFIED_BATCHES], self._device)
         share = _SHARE_WITH_ACTIVATIONS if rounds_activations else _SHARE
         self._allowance = share * self._float.distance(quantized, _VERIFIED_BATCHES)
+        with engine_rounding:
+            simulated = self._quantized.distance(quantized, _VERIFIED_BATCHES)
+        self._engine_rounding = _ENGINE_ROUNDING + _SIMULATED * max(simulated, 0.0)
 
     def verify(self, opened: Opened) -> float:
         """The result's distance from the quantized model. It is refused if rounding does not explain that."""
         distance = self._quantized.distance(opened, _VERIFIED_BATCHES)
-        allowed = self._allowance + (_ENGINE_ROUNDING if opened.rounds else _FLOAT_ROUNDING)
+        allowed = self._allowance + (self._engine_rounding if opened.rounds else _FLOAT_ROUNDING)
         if not distance <= allowed:
             name = self._measure.distance.replace("kl", "KL").replace("_", " ")
             raise QadmmError(

@@ -158,6 +158,17 @@ def test_a_result_that_is_not_the_quantized_model_is_refused_and_the_work_kept(k
     assert quantize("--resume", "--format", "qadmm")["engine_distance"] < 0.01
 
 
+def test_a_sound_file_is_kept_where_llama_cpp_loses_much_to_outliers():
+    model = AutoModelForCausalLM.from_pretrained("float")
+    model.model.norm.weight.data[0] *= 200  # no layer reads this channel, but it sets its block's scale
+    model.lm_head.weight.data.mul_(5)[:, 0] = 0
+    shutil.copytree("float", "outliers", ignore=shutil.ignore_patterns("*.safetensors*"))
+    model.save_pretrained("outliers")
+    report = quantize("--grid", "q8_0", "--no-own-text", model="outliers")
+    assert report["engine"] == "llama.cpp" and report["engine_distance"] > 0.05
+    assert report["rounding"]["kl"] == pytest.approx(report["kl"], rel=0.5)  # the baseline suffers from them too
+
+
 def test_a_budget_of_bits_and_patterns_in_a_config():
     Path("settings.toml").write_text('format = "qadmm"\n[quantize.grid]\n"*" = "int8"\nlm_head = "float"\n')
     report = quantize("--config", "settings.toml", "--bits", 4.2, "--group-size", 64, "--no-own-text")
@@ -273,6 +284,15 @@ def test_runs_of_the_second_checkpoint_version_go_on(monkeypatch):
     written = read("out/model/packed.safetensors").weights
     assert all(torch.equal(written[name].dequantize(), weight.dequantize()) for name, weight in solved.items())
     assert "This run has finished" in printed[1] and "94.4%" in printed[1]
+
+
+def test_runs_of_the_third_checkpoint_version_go_on(monkeypatch):
+    shutil.copytree(RELEASED / "quantize-v3", "old/out")
+    shutil.copytree(RELEASED / "quantize-v2/float", "old/float")
+    monkeypatch.chdir("old")
+    monkeypatch.setattr("qadmm.recipes.language.tasks.text.sample_windows", None)  # its own text was kept
+    result = CliRunner().invoke(main, ["quantize", "float", "--resume", "--out", "out"])
+    assert result.exit_code == 0 and "Resuming with 4 of 9" in result.output
 
 
 @pytest.mark.parametrize("family", ["llama", "mixtral"])
