@@ -157,7 +157,9 @@ def quantize_trainer(
     Args:
         trainer: transformers' Trainer or a subclass, such as Seq2SeqTrainer, TRL's SFTTrainer or that of
             sentence-transformers. It is changed in place.
-        grid, group_size, activations: As for `ADMMQuantizer`.
+        grid: As for `ADMMQuantizer`.
+        group_size: The same.
+        activations: The same.
         calibration: By default, the first 512 examples or 65,536 tokens of the trainer's own data. Or a number of
             examples from there, or batches of your own. None starts from rounding, which suits a model that is not
             pretrained.
