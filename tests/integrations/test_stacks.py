@@ -259,8 +259,8 @@ def _both_trainers_on_two_ranks(folder):
         model = Scored(dist.get_rank())
         results.append(ranks.codes_and_scales(run_trainer(model, folder / "trainer", resume)))
     ranks.assert_identical(results + ranks.everyones(results[0]))
-    examples.run("with_accelerate", folder)
     _lora_on_two_ranks(folder / "lora")
+    examples.run("with_accelerate", folder)  # last, since it ends the process group
 
 
 def _lora_on_two_ranks(folder):
