@@ -176,7 +176,8 @@ def _apply_rules(found: list[_Found], rules: Mapping[str, Value | None]) -> tupl
             names = [name for entry in found for name in entry.names]
             nearest = difflib.get_close_matches(pattern, names, n=3, cutoff=0)
             raise QadmmError(f"The pattern {pattern!r} matches no parameter. The nearest names: {listed(nearest)}.")
-        weights = [one for one in matched if one.is_weight] or [one for one in matched if one.sites[0].is_weight]
+        weights = [one for one in matched if one.is_weight]
+        weights = weights or [one for one in matched if one.sites[0].is_weight and one.sites[0].is_constant_kernel]
         taken |= dict.fromkeys(weights or matched, rules[pattern])
         reached |= dict.fromkeys(matched, rules[pattern])
     for entry in found:
