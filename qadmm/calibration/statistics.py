@@ -183,17 +183,17 @@ class _Sums:
         scale = 1 / self._kept
         gram = self._gram.triu().add_(self._gram.triu(1).mT).mul_(scale)
         cross = None if self._cross is None else self._cross.mul_(scale)
-        crosses = (cross, None) if self._weight is None else (None, cross)
-        held = (None if one is None else one.mul_(scale**0.5) for one in (self._held, self._held_errors))
         return Statistics(
             gram,
             float(self._mass) * scale,
             self._total * scale,
-            *crosses,
-            self._rows,
-            self._worth,
-            *held,
-            self._patches,
+            drift=cross if self._weight is None else None,
+            deficit=None if self._weight is None else cross,
+            samples=self._rows,
+            independent=self._worth,
+            held_inputs=self._held.mul_(scale**0.5),
+            held_errors=None if self._held_errors is None else self._held_errors.mul_(scale**0.5),
+            patches=self._patches,
         )
 
 

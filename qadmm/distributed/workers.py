@@ -59,7 +59,7 @@ class Workers:
             return dict(parts)
         forms: dict[Key, Any]
         forms = {key: (x.shape, x.dtype) if isinstance(x, Tensor) else x for key, x in parts.items() if x is not None}
-        everyones, sums = self.gather(forms), {}
+        everyones, sums = self.gather(forms), dict[Key, Any]()
         for key, form in {key: form for one in everyones for key, form in one.items()}.items():
             if isinstance(form, tuple):
                 own = parts[key] if key in forms else torch.zeros(form[0], dtype=form[1], device=device)

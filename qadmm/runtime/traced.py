@@ -16,7 +16,8 @@ from qadmm.runtime.storage import Parts, Rows, Storage
 from qadmm.runtime.vectors import VectorStorage
 from qadmm.weights import Scheme
 
-_KINDS: dict[str, type[Storage]] = {kind.__name__: kind for kind in (BagRowStorage, VectorStorage, *KERNELS)}
+_STORAGES: tuple[type[Storage], ...] = BagRowStorage, VectorStorage, *KERNELS
+_KINDS = {kind.__name__: kind for kind in _STORAGES}
 
 
 def is_traced(tensor: Tensor) -> bool:

@@ -126,6 +126,7 @@ class _Sampler:
         start = self._chosen([None] * len(self._rows)).to(input_device(self._model))
         processors = require("transformers", "language").LogitsProcessorList([self])
         # The checkpoint's own settings of generation would apply unless they are overridden.
+        plain: dict[str, Any]
         plain = {"do_sample": False, "num_beams": 1, "repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
         plain |= {"eos_token_id": None, "num_return_sequences": 1, "return_dict_in_generate": False, "use_cache": True}
         steps, mask = self._uniforms.shape[1] - 1, torch.ones_like(start)

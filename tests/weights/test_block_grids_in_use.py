@@ -75,7 +75,7 @@ def test_training_beats_rounding(name, tmp_path):
 
 def test_vectors_are_refused_for_training():
     model = network()
-    with pytest.raises(qadmm.QadmmError, match=r"iq2_xs.*scales"):
+    with pytest.raises(qadmm.QadmmError, match=r"vector codebook.*scales"):
         optimizer = qadmm.ADMMQuantizer(model, torch.optim.Adam(model.parameters()), "iq2_xs", 10)
         model(correlated(4)).sum().backward()
         optimizer.step()

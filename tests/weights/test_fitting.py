@@ -17,7 +17,7 @@ def problem_of(name, rows=16, inputs=256, group_size=48):
         torch.randn(rows, inputs) / 30,
         Scheme.fitting(as_grid(name), Layout((rows, inputs), 0, group_size)),
     )
-    return LayerProblem(scheme, weight, weight, Metric(torch.randn(inputs).exp().diag()[None], None))
+    return LayerProblem(scheme, weight, weight, Metric(torch.randn(inputs).exp().diag()[None]))
 
 
 def error(problem, values):

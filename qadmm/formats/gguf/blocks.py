@@ -26,7 +26,7 @@ class _Blocks(NamedTuple):
     """The groups' scale multipliers, counted from the lowest."""
     mn: Tensor
     """The groups' offset multipliers."""
-    index: Tensor
+    entries: Tensor
     """The indices into a codebook of vectors."""
     signs: Tensor
     """Each vector's bits of minus signs."""
@@ -104,16 +104,16 @@ def _signs_and_scales(b: _Blocks) -> Tensor:
 
 
 def _iq2_xxs(b: _Blocks) -> list[Tensor]:
-    groups = [part.unflatten(1, (-1, 4)) for part in (_bytes(b.index), _signs_and_scales(b))]
+    groups = [part.unflatten(1, (-1, 4)) for part in (_bytes(b.entries), _signs_and_scales(b))]
     return [b.d, torch.cat(groups, 2).flatten(1)]
 
 
 def _iq2_s(b: _Blocks) -> list[Tensor]:
-    return [b.d, _bytes(b.index), _bytes(b.signs), _interleave(_bytes(b.index >> 8), 2, 1), _interleave(b.sc, 4, 1)]
+    return [b.d, _bytes(b.entries), _bytes(b.signs), _interleave(_bytes(b.entries >> 8), 2, 1), _interleave(b.sc, 4, 1)]
 
 
 def _iq3_s(b: _Blocks) -> list[Tensor]:
-    return [b.d, _bytes(b.index), _interleave(_bytes(b.index >> 8), 1, 1), _bytes(b.signs), _interleave(b.sc, 4, 1)]
+    return [b.d, _bytes(b.entries), _interleave(_bytes(b.entries >> 8), 1, 1), _bytes(b.signs), _interleave(b.sc, 4, 1)]
 
 
 _LAYOUTS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
@@ -134,9 +134,9 @@ _LAYOUTS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
     "q5_k": lambda b: [b.d, b.m, _six_bit_pairs(b), _interleave(b.q >> 4, 1, 32), _interleave(b.q, 4, 32)],
     "q6_k": lambda b: [_interleave(b.q, 4, 64), _interleave(b.q >> 4, 2, 32), b.sc - 128, b.d],
     "iq2_xxs": _iq2_xxs,
-    "iq2_xs": lambda b: [b.d, _bytes(b.index | b.signs << 9, 2), _interleave(b.sc, 4, 1)],
+    "iq2_xs": lambda b: [b.d, _bytes(b.entries | b.signs << 9, 2), _interleave(b.sc, 4, 1)],
     "iq2_s": _iq2_s,
-    "iq3_xxs": lambda b: [b.d, _bytes(b.index), _signs_and_scales(b)],
+    "iq3_xxs": lambda b: [b.d, _bytes(b.entries), _signs_and_scales(b)],
     "iq3_s": _iq3_s,
     "iq4_xs": lambda b: [b.d, _interleave(b.sc >> 4, 2, 1), _interleave(b.sc, 4, 1), _interleave(b.q, 4, 16)],
 }
