@@ -28,7 +28,7 @@ _LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[2], Path(conte
 def export(call: Call) -> Exported:
     """Raises a QadmmError, which says what to try, if neither exporter can express the call."""
     try:
-        with _quiet(), _with_rnn_loops():
+        with _quiet(), _with_rnn_loops(), _leaving_no_modes():
             program = _export_program(call)
     except torch.onnx.OnnxExporterError as error:
         try:
@@ -121,6 +121,17 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         logging.disable(level)
+
+
+@contextlib.contextmanager
+def _leaving_no_modes() -> Iterator[None]:
+    """If tracing fails while the model has a function mode open, torch closes that one in place of its own."""
+    depth = torch._C._len_torch_function_stack()
+    try:
+        yield
+    finally:
+        while torch._C._len_torch_function_stack() > depth:
+            torch._C._pop_torch_function_stack()
 
 
 @contextlib.contextmanager
