@@ -6,9 +6,7 @@ the same text, and llama.cpp runs both files. docs/results/plan.md describes the
 
 import argparse
 import copy
-import shutil
 import statistics
-import subprocess
 import tempfile
 from collections import Counter
 from functools import cached_property, partial
@@ -17,6 +15,7 @@ from pathlib import Path
 import torch
 
 import qadmm
+from benchmarks import llama_cpp
 from benchmarks.common import print_table
 from benchmarks.panel import texts
 from benchmarks.panel.slices import LENGTH, SLICES
@@ -50,8 +49,7 @@ class Bench:
         source, text, importance = (self._folder / name for name in ("f16.gguf", "text.txt", "imatrix.gguf"))
         qadmm.export_gguf(MODEL.whole, {}, None, source, template=self._template)
         text.write_text(MODEL.tokenizer.decode(self._windows.flatten()), encoding="utf-8")
-        sizes = "-c", LENGTH, "-b", LENGTH, "-t", torch.get_num_threads()
-        _run("llama-imatrix", "-m", source, "-f", text, "-o", importance, *sizes, "--parse-special", "--no-ppl")
+        llama_cpp.importance_matrix(source, text, importance, LENGTH)
         return ["--imatrix", importance, source]
 
     @cached_property
@@ -71,7 +69,7 @@ class Bench:
         if tool == "qadmm":
             notes = self._write_ours(mix, path)
         else:
-            _run("llama-quantize", *self._peer_inputs, path, mix, torch.get_num_threads())
+            llama_cpp.run("llama-quantize", *self._peer_inputs, path, mix, torch.get_num_threads())
         counts: Counter[str] = Counter()
         for entry in gguf.read_header(path).tensors.values():
             counts[entry.type_name] += entry.count
@@ -95,16 +93,6 @@ class Bench:
             if engine.name != "llama.cpp":
                 raise SystemExit('This needs llama.cpp: pip install ".[peers]" brings it as xllamacpp.')
             return {kind: statistics.mean(divergence(*one) for one in own) for kind, own in self._references.items()}
-
-
-def _run(program: str, *arguments) -> None:
-    if shutil.which(program) is None:
-        raise SystemExit(f"This needs {program} on the PATH. conda-forge's llama.cpp has it.")
-    done = subprocess.run(
-        [program, *map(str, arguments)], capture_output=True, text=True, errors="replace", check=False
-    )
-    if done.returncode:
-        raise SystemExit(f"{program} failed:\n{done.stderr[-1000:]}")
 
 
 def cells(mix: str, theirs: dict, ours: dict) -> list:

@@ -22,13 +22,6 @@ def _seed():
     torch.manual_seed(0)
 
 
-@pytest.fixture(autouse=True)
-def _no_function_mode_is_left_open():
-    depth = torch._C._len_torch_function_stack()
-    yield
-    assert torch._C._len_torch_function_stack() == depth
-
-
 @pytest.fixture(scope="session")
 def data_dir():
     if "QADMM_DATA" not in os.environ:

@@ -259,6 +259,7 @@ def test_the_older_exporter_writes_integer_layers_too(path):
     inputs = torch.randn(16, 5, 6), torch.tensor([5] * 8 + [3] * 8)
     weights = calibrated(model, inputs, "int4", {"inner.0.*": None, "*": "int8"})
     assert not export(model, weights, inputs, path)
+    assert not torch._C._len_torch_function_stack()  # the exporter that failed has left no mode open
     runtime = Runtime(path)
     assert (runtime.nodes["QLinearConv"], runtime.nodes["QGemm"], runtime.nodes["BatchNormalization"]) == (2, 1, 0)
     assert error(runtime(*inputs)[0], model(*inputs)) < 0.02
