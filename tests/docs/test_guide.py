@@ -77,7 +77,7 @@ def test_the_readme():
     )
     assert len(qadmm.load(nn.Linear(8, 2), "model.safetensors").weight[0].unique()) == 2
     assert report("runs/mnist")["accuracy"] > 50 and report("runs/finetune")["bits"] < 8
-    assert report("q4")["distillation"] and Path("q4/model.gguf").is_file()
+    assert report("q4")["own_tokens"] == 512 and Path("q4/model.gguf").is_file()
     assert grids(last) == {"weight": "ternary"}
 
 

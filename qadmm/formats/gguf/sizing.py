@@ -40,7 +40,10 @@ def plan_file(
 
     Args:
         model: The float model. It is not changed.
-        batches, held_out, progress, check: As for `plan`.
+        batches: As for `plan`.
+        held_out: The same.
+        progress: The same.
+        check: The same.
         template: From `template_for`.
         size: The most bytes of the whole file, or the name of a mix such as "Q4_K_M" for no more than its file has.
         fixed: A mapping from parameter-name patterns to a block type, or to None for float.
