@@ -132,7 +132,7 @@ class InputMetric(Ridge):
 
         @cache
         def trial(damping: float) -> tuple[float, Tensor]:
-            """The log of the error that a solver would leave on the held-out rows, and the geometric mean pivot.
+            """The error that a solver would leave on the held-out rows, and the geometric mean pivot.
 
             Its errors have about the covariance det(M)^(1/d) M⁻¹ under a metric M.
             """

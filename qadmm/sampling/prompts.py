@@ -30,8 +30,7 @@ class Prompter:
 
     def __init__(self, tokenizer: Any, seed: int) -> None:
         self._tokenizer, self._random = tokenizer, random.Random(seed)
-        plain, marked = (tokenizer.encode("a", add_special_tokens=special) for special in (False, True))
-        self._first: list[int] = marked[:1] if marked[:1] != plain[:1] else []
+        self._first = first_token(tokenizer)
         self._decks: dict[tuple[str, ...], Iterator[str]] = {}
 
     def __call__(self, kind: str) -> Prompt:
@@ -71,6 +70,12 @@ class Prompter:
             return self._opening(f"Question: {text}\nAnswer:")
         tokens: list[int] = self._tokenizer.encode(chat, add_special_tokens=False)
         return tokens if tokens[: len(self._first)] == self._first else self._first + tokens
+
+
+def first_token(tokenizer: Any) -> list[int]:
+    """The token that the tokenizer puts before every text, if there is one."""
+    plain, marked = (tokenizer.encode("a", add_special_tokens=special) for special in (False, True))
+    return marked[:1] if marked[:1] != plain[:1] else []
 
 
 @cache

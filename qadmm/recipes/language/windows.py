@@ -13,6 +13,7 @@ from qadmm.errors import QadmmError
 from qadmm.recipes.data.decoding import passages
 from qadmm.recipes.data.documents import Document, encodable
 from qadmm.recipes.language.chat import ChatRenderer
+from qadmm.sampling.prompts import first_token
 
 _FEWEST_WINDOWS = 8  # a short text gets shorter windows, so that one in eight can be held out
 
@@ -39,7 +40,7 @@ def cut_windows(
 
     A text of under `fewest` tokens is refused. Where the tokenizer starts a text with a token, so does each window.
     """
-    first, chat = _first_token(tokenizer), ChatRenderer(tokenizer)
+    first, chat = first_token(tokenizer), ChatRenderer(tokenizer)
     wanted = [-(-count // length) for count in (held_out, training)]
     tokens: list[int] = []
     for passage in _passages(documents, seed):
@@ -56,12 +57,6 @@ def cut_windows(
     rows = _rows(tokens, min(length, len(tokens) // _FEWEST_WINDOWS), first)
     kept = wanted[0] if len(rows) >= sum(wanted) else max(1, min(wanted[0], len(rows) // _FEWEST_WINDOWS))
     return Windows(rows[kept : kept + wanted[1]], rows[:kept])
-
-
-def _first_token(tokenizer: Any) -> list[int]:
-    """The token that the tokenizer puts before every text, if there is one."""
-    plain, marked = (tokenizer.encode("a", add_special_tokens=special) for special in (False, True))
-    return marked[:1] if marked[:1] != plain[:1] else []
 
 
 def _passages(documents: Sequence[Document], seed: int) -> list[Document]:
