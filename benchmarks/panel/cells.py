@@ -15,7 +15,8 @@ from benchmarks.panel import methods, texts
 from benchmarks.panel.slices import HELD_OUT, SLICES
 from qadmm.grids import as_grid
 
-_CALIBRATION_WINDOWS = {"own": 64, "encyclopedia": 32}
+_ENDS = {"resnet20": ("conv1", "linear"), "resnet18": ("conv1", "fc")}
+"""The first and the last layer, which stay at 8 bits."""
 
 
 class Cell(NamedTuple):
@@ -43,6 +44,7 @@ CELLS = [
     Cell("minilm", "int3", "encyclopedia"),
     Cell("resnet20", "int2", "images"),
     Cell("lite0", "int4", "images"),
+    Cell("resnet18", "int2", "images"),
 ]
 MODELS = [name for name in dict.fromkeys(cell.model for cell in CELLS) if name not in HELD_OUT]
 
@@ -51,7 +53,7 @@ def _language(cell: Cell, method: str, options: dict):
     """The error is the KL divergence from the float model."""
     part, quantize = SLICES[cell.model], methods.llama_quantize if method == "llama.cpp" else methods.calibrate
     model = part.model(cell.data, as_grid(cell.grid).block_size)
-    batches = list(part.text(cell.data, "calibration")["inputs"][: _CALIBRATION_WINDOWS[cell.data]].split(4))
+    batches = list(part.text(cell.data, "calibration")["inputs"].split(4))
     return (
         lambda: quantize(model, part.layers(model), batches, cell.grid, **options),
         lambda split: {kind: part.divergence(model, kind, split) for kind in texts.KINDS},
@@ -88,7 +90,7 @@ def _classifier(cell: Cell, method: str, options: dict):
     """The error is the KL divergence. ResNet-20's varies by 5% with the images, so it is a mean of three draws."""
     task, is_resnet = _task(tasks.TASKS[cell.model]), cell.model == "resnet20"
     runs = [(task.model(), task.batches(draw)) for draw in range(3 if is_resnet else 1)]
-    grids = {"*": cell.grid} | ({"conv1": "int8", "linear": "int8"} if is_resnet else {})
+    grids = {"*": cell.grid} | dict.fromkeys(_ENDS.get(cell.model, ()), "int8")
     return (
         lambda: [qadmm.calibrate(model, batches, grids, progress=False, **options) for model, batches in runs],
         lambda split: {"images": statistics.mean(task.score(model, split)["kl"] for model, _ in runs)},

@@ -15,7 +15,8 @@ from benchmarks.panel import texts
 from qadmm.files import atomic_write
 
 LENGTH = 256
-WINDOWS = {"calibration": 64, "validation": 4, "test": 8}
+WINDOWS = {"calibration": 32, "validation": 4, "test": 8}
+OWN_WINDOWS = 64
 _CLASSES = 6144
 _VOTERS = 1024  # the positions whose predictions choose those classes
 
@@ -52,7 +53,7 @@ class Slice:
         def sample() -> Tensor:
             from qadmm.sampling import sample_batches  # the earlier release reads what today's has stored
 
-            batches = sample_batches(self.whole, self.tokenizer, WINDOWS[split] * LENGTH, length=LENGTH)
+            batches = sample_batches(self.whole, self.tokenizer, OWN_WINDOWS * LENGTH, length=LENGTH)
             return torch.cat([batch["input_ids"] for batch in batches])
 
         return _stored(f"{self.name}-own", sample)

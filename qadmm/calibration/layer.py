@@ -43,14 +43,15 @@ class LayerSolver:
         most_iterations: Those for a layer so small that they cost next to nothing.
         work: The multiplications in all iterations' products, below which a layer counts as small.
         refit_every: How often a projection refits the scales as well as the codes.
-        moves: The most codes in a row that coordinate descent changes at the end.
+        moves: The most codes in a row of up to 512 that coordinate descent changes at the end. It grows with the root
+            of a longer row's length.
         scale_steps: The steps of conjugate gradients that then fit a small layer's scales under the whole metric.
             A large layer would gain less than by as many iterations.
         starts: The scales that are tried for a short row.
         map_pieces: Solves the independent pieces of rows, given a function of a piece's index and their number.
     """
 
-    iterations: int = 18
+    iterations: int = 12
     most_iterations: int = 96
     work: int = 2**29
     refit_every: int = 1
@@ -151,7 +152,7 @@ class _Rows:
         self._anneal(iterations, period if self._is_refitted else 0)
         gradient = self._keep_better(first_scales)
         if settings.moves and self.grid.vector_size == 1:
-            self._descend(gradient, settings.moves)
+            self._descend(gradient, int(settings.moves * max(self.shape[2] / 512, 1) ** 0.5))
         if self._is_refitted and settings.scale_steps:
             self._refit_exactly(settings.scale_steps)
         return LayerSolution(self.grid.scalar.encode(projector.levels), projector.scales)

@@ -31,7 +31,7 @@ class Method:
 
 
 QUICK = Method(
-    LayerSolver(iterations=6, most_iterations=48, work=2**27, moves=1, scale_steps=0, starts=1),
+    LayerSolver(iterations=6, most_iterations=48, work=2**27, moves=4, scale_steps=0, starts=1),
     weighs_outputs=False,
     halves_batches=True,
 )

@@ -11,10 +11,10 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 
 # In units of the geometric mean of the eigenvalues. Far below it y is noise, and far above it y no longer moves.
 _SCHEDULE = Geometric(0.3, 3.0)
-_TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.25, 1.5, 6.0
+_TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.35, 1.5, 6.0
 _SHIFTS = 0.7, 2.0
 _TWO_SIDED_SHIFTS = 0.026, 0.078, 0.23, *_SHIFTS, 6.0, 18.0, 54.0
-_WIDE = 1024  # inputs, from which the inverses for the lowest shifts cost more than they gain
+_WIDE = 1024  # inputs, from which the inverses for further shifts cost more than they gain
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
 
 
@@ -87,7 +87,7 @@ class TwoSidedAnnealer:
     def __init__(self, rows: Spectrum, columns: Annealer) -> None:
         self._rows, self._columns = rows, columns
         self._values = rows.values.flatten().cpu()
-        self._shifts = [one for one in _TWO_SIDED_SHIFTS if columns.width < _WIDE or one >= _SHIFTS[0]]
+        self._shifts = _TWO_SIDED_SHIFTS if columns.width < _WIDE else _SHIFTS
 
     def run(self, origin: Tensor, start: Tensor, project: Projection, iterations: int) -> Iterator[Tensor]:
         """Yield y after each iteration."""
@@ -127,8 +127,11 @@ def _anneal(
 ) -> Iterator[Tensor]:
     for index in range(iterations):
         state.set_penalty(schedule(index / max(iterations - 1, 1)))
-        state.step(project, prox)
-        yield state.y
+        if index == iterations - 1:  # no y follows from the last x-update
+            yield project(state.x + state.u)
+        else:
+            state.step(project, prox)
+            yield state.y
 
 
 def mean_pivot(factor: Tensor) -> Tensor:
