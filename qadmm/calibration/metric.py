@@ -92,17 +92,25 @@ class Ridge(Metric):
         super().__init__(gram, margin)
         self.count, self.held_out = count, held_out
 
-    def predict_held_out(self, fitted: Tensor, targets: Tensor) -> Tensor:
-        """What a ridge regression would predict for the held-out rows without them, from what it fits with them."""
-        leverage = self._leverage
-        rest = torch.eye(leverage.shape[-1], device=leverage.device, dtype=leverage.dtype) * 1.001 - leverage
-        return torch.cholesky_solve(fitted - leverage @ targets, _cholesky(rest))
+    def predict_held_out(self, pull: Tensor, targets: Tensor) -> Tensor:
+        """What a ridge regression on targets D would predict for the held-out rows, had it not seen them.
+
+        `pull` is DᵀX over all rows, and `targets` are the held-out rows of D.
+        """
+        whitened, leverage, factor = self._held_out_parts
+        return torch.cholesky_solve(whitened.mT @ self._whitened(pull) - leverage @ targets, factor)
 
     @cached_property
-    def _leverage(self) -> Tensor:
+    def _held_out_parts(self) -> tuple[Tensor, Tensor, Tensor]:
         assert self.held_out is not None
-        whitened = torch.linalg.solve_triangular(self._factor, (self.held_out / self.root).mT, upper=False)
-        return whitened.mT @ whitened
+        whitened = self._whitened(self.held_out)
+        leverage = whitened.mT @ whitened
+        rest = torch.eye(leverage.shape[-1], device=leverage.device, dtype=leverage.dtype) * 1.001 - leverage
+        return whitened, leverage, _cholesky(rest)
+
+    def _whitened(self, rows: Tensor) -> Tensor:
+        """As columns."""
+        return torch.linalg.solve_triangular(self._factor, (rows / self.root).mT, upper=False)
 
     @property
     def _scarcity(self) -> float:

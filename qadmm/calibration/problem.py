@@ -13,7 +13,7 @@ from qadmm.weights import Scheme
 
 _BIAS_PRIOR = 8  # the samples for which an unchanged bias counts
 _FEWEST_HELD_OUT = 16
-_PIECE_ROWS = 4096
+_PIECE_ROWS, _VALIDATED_OUTPUTS = 4096, 256
 _LEAST_SPREAD = 1.04  # of G, below which solving the rows separately is as good, and faster
 _SCARCE = 2  # samples for each input
 _MOST_STRETCH = 0.6
@@ -132,7 +132,7 @@ class Regression:
 
     def _validated(self, inputs: InputMetric, pull: Tensor) -> tuple[Ridge, float]:
         """The damping of the correction, and the share of it to apply. Some outputs of a large layer stand for all."""
-        statistics, outputs = self._statistics, slice(None, None, -(-pull.shape[1] // _PIECE_ROWS))
+        statistics, outputs = self._statistics, slice(None, None, -(-pull.shape[1] // _VALIDATED_OUTPUTS))
         if inputs.held_out is None or (rows := statistics.held_errors) is None or self._deficit is None:
             return inputs.light, statistics.samples / (statistics.samples + self.weight.shape[1])
         if statistics.drift is None:
@@ -177,8 +177,7 @@ class Regression:
 
 def _held_out_fit(ridge: Ridge, pull: Tensor, targets: Tensor) -> tuple[float, float]:
     """The share of a ridge regression that is best for the held-out rows, had it not seen them, and its error there."""
-    assert ridge.held_out is not None
-    predicted = ridge.predict_held_out(ridge.solve(ridge.held_out) @ pull.mT, targets)
+    predicted = ridge.predict_held_out(pull, targets)
     share = ((predicted * targets).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1)
     return float(share), float((predicted * share - targets).square().sum())
 

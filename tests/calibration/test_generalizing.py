@@ -23,9 +23,9 @@ def damping(metric):
 def test_held_out_predictions_are_those_of_a_fit_without_them():
     x, y = correlated(200, 12), torch.randn(200, 3)
     ridge = metric_of(x, Ridge, held=20)
-    fitted = x[:20] @ ridge.solve((y.T @ x)[None]).mT
+    predicted = ridge.predict_held_out((y.T @ x)[None], y[None, :20])[0]
     without = torch.linalg.solve(ridge.undo_scaling()[0] - x[:20].T @ x[:20], x[20:].T @ y[20:])
-    torch.testing.assert_close(ridge.predict_held_out(fitted, y[None, :20])[0], x[:20] @ without, atol=5e-3, rtol=0)
+    torch.testing.assert_close(predicted, x[:20] @ without, atol=5e-3, rtol=0)
 
 
 def test_damping_follows_what_held_out_rows_show():
