@@ -1,7 +1,7 @@
 """Chooses a grid for each weight, so that the model's output changes least within a budget of bits."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from qadmm.calibration.plan.allotment import Allotment, Choice, Option, grouped
 from qadmm.calibration.plan.costs import predicted_costs
+from qadmm.calibration.plan.input_rounding import rounding_costs
 from qadmm.calibration.plan.moments import Sensitivity
 from qadmm.calibration.plan.sensitivity import float_matrix, measure_sensitivities
 from qadmm.calibration.plan.table import Estimate, Plan, choice_for
@@ -17,7 +18,7 @@ from qadmm.calibration.plan.trials import Trials
 from qadmm.distributed import refuse_sharded
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.grids import Grid
-from qadmm.model import GridChoice, GridSpec, Rule, Target, check_finite, pruned_entries, select
+from qadmm.model import GridChoice, GridSpec, Inputs, Rule, Target, check_finite, pruned_entries, select
 from qadmm.model.naming import named_tensors, unwrapped
 from qadmm.model.outputs import OutputKind
 from qadmm.model.pruning import holds_zero
@@ -39,6 +40,7 @@ def plan(
     *,
     size: int | None = None,
     sizes: Callable[[Target], int] | None = None,
+    input_groups: Callable[[Grid], int] | None = None,
     grids: Candidates | Mapping[str, Candidates | None] = DEFAULT_GRIDS,
     group_size: GroupSize = None,
     together: Iterable[Iterable[str]] = (),
@@ -60,6 +62,8 @@ def plan(
         bits: The most that the mean over the quantized weights may be, scales included.
         size: In place of `bits`, the most bytes that the quantized weights may take together.
         sizes: With `size`, the bytes that a format takes for a weight, from its `name`, `grid` and `layout`.
+        input_groups: For an engine that rounds each layer's inputs to 8 bits, how many of them share a scale, from the
+            weight's grid. That error then counts toward the grid's cost.
         grids: The candidates: a list of grids, or a mapping from parameter-name patterns to such a list, to one grid,
             or to None for float. A pair such as ("int3", 64) is a grid with a group size of its own.
         group_size: Inputs per scale. The plan carries it, so it need not be passed again.
@@ -101,14 +105,17 @@ def plan(
     with tqdm(total=len(inputs), desc="Planning", unit="batch", disable=not progress) as bar:
         sensitivities, is_kl = measure_sensitivities(model, inputs, inventory, output, bar.update)
     costs = _costs(tqdm(options, "Pricing grids", unit="layer", disable=not progress), inventory, sensitivities)
+    of_engine = _engine_costs(model, inputs, inventory, costs, input_groups)
+    costs = {target: cost + of_engine[target] for target, cost in costs.items()}
     allotment = Allotment(
         options, option_sizes, [[sum(map(costs.__getitem__, one)) for one in row] for row in options], capacity
     )
     choices = _choices(allotment, others) if check else {"predicted": allotment.best()}
     trials, distances = Trials(model, inputs, held_out, output), {}
     if len(choices) > 1:
-        labels = tqdm(choices, "Checking", unit="plan", disable=not progress)
-        distances = {label: trials.distance(allotment.targets(choices[label])) for label in labels}
+        for label in tqdm(choices, "Checking", unit="plan", disable=not progress):
+            targets = allotment.targets(choices[label])
+            distances[label] = trials.distance(targets) + sum(map(of_engine.__getitem__, targets))
     choice = choices[min(distances, key=distances.__getitem__, default="predicted")]
     result = _result(allotment.targets(choice), costs, sensitivities, inventory)
     result.measure, result.trials = "KL" if is_kl else "error", distances
@@ -127,6 +134,22 @@ def _costs(
     if not all(map(math.isfinite, costs.values())):
         raise QadmmError("The weights or their gradients are too large to plan with in float32. Check the batches.")
     return costs
+
+
+def _engine_costs(
+    model: nn.Module,
+    batches: Sequence[Inputs],
+    inventory: Inventory,
+    targets: Collection[Target],
+    input_groups: Callable[[Grid], int] | None,
+) -> dict[Target, float]:
+    if input_groups is None:
+        return dict.fromkeys(targets, 0.0)
+    sizes = {target: input_groups(target.grid) for target in targets}
+    if odd := [size for size in sizes.values() if type(size) is not int or size < 1]:
+        raise QadmmError(f"`input_groups` must give a positive whole number for each grid, not {odd[0]!r}.")
+    found = rounding_costs(model, batches, inventory, set(sizes.values()))
+    return {target: found.get((target.name, size), 0.0) for target, size in sizes.items()}
 
 
 def _choices(allotment: Allotment, rivals: Sequence[Mapping[str, Rule]]) -> dict[str, Choice]:

@@ -8,6 +8,7 @@ from torch import nn
 from qadmm.calibration.plan import Plan, plan
 from qadmm.errors import QadmmError, listed, warn_user
 from qadmm.formats.gguf.file import alignment_of
+from qadmm.formats.gguf.input_rounding import input_group
 from qadmm.formats.gguf.mixes import ALL_MIXES, is_quantized_by_llama_cpp, mix_grids, mix_size
 from qadmm.formats.gguf.template import Template
 from qadmm.formats.gguf.tensor_types import TYPES, byte_count, check_grid
@@ -17,6 +18,8 @@ from qadmm.model.selection import match
 
 _CANDIDATES = "iq2_xxs", "iq2_xs", "iq2_s", "q2_k", "iq3_xxs", "iq3_s", "q3_k", "iq4_xs", "q4_k", "q5_k", "q6_k", "q8_0"
 """The types that every backend of llama.cpp has fast kernels for, and that need no training."""
+_FINE_INPUT_CANDIDATES = "iq4_nl", "q5_0"
+"""These pay beside them only in a layer that suffers from the coarser rounding of its inputs."""
 _SMALL_BLOCK_CANDIDATES = "iq4_nl", "q4_0", "q4_1", "q5_0", "q5_1", "q8_0"
 _NEAR_ENOUGH = 0.98
 
@@ -36,7 +39,8 @@ def plan_file(
 ) -> Plan:
     """Choose the block type of each weight so that the file has the least KL divergence within a size.
 
-    The choice is checked against the best single type and against llama.cpp's own mix for that size.
+    A type's cost includes llama.cpp's rounding of the layer's inputs. The choice is checked against the best
+    single type and against llama.cpp's own mix for that size.
 
     Args:
         model: The float model. It is not changed.
@@ -70,6 +74,7 @@ def plan_file(
     options: dict[str, Any] = {
         "together": template.together,
         "held_out": held_out,
+        "input_groups": input_group,
         "check": check,
         "progress": progress,
     }
@@ -115,7 +120,7 @@ def _candidates(template: Template, fixed: Fixed, rule: Mapping[str, str]) -> di
                     raise QadmmError(f"GGUF would split the blocks of {grid} in {name}. Give it smaller ones, or None.")
         elif all(map(is_quantized_by_llama_cpp, slots)):
             grids = [
-                *(_CANDIDATES if template.takes(name, "q4_k") else _SMALL_BLOCK_CANDIDATES),
+                *(_CANDIDATES + _FINE_INPUT_CANDIDATES if template.takes(name, "q4_k") else _SMALL_BLOCK_CANDIDATES),
                 rule.get(name, "q8_0"),
             ]
         else:  # llama-quantize leaves positions in float32, but llama.cpp looks them up in any type
