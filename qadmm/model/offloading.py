@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import platform
 import shutil
 import tempfile
 import weakref
@@ -11,11 +12,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 from torch import Tensor, nn
 
 from qadmm.model.hooks import set_until_exit
 from qadmm.weights import QuantizedWeight
+
+_PREFIX = "qadmm-spill-"
+_MARK = f"locked-on-{platform.node()}"  # another machine that shares the folder may not see the lock
 
 
 @dataclass(frozen=True)
@@ -88,11 +93,34 @@ class Spill:
     """Keeps tensors in temporary files, for a model that leaves no room for them in memory."""
 
     def __init__(self) -> None:
-        self.folder, self._numbers = Path(tempfile.mkdtemp(prefix="qadmm-")), itertools.count()
-        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        _remove_abandoned()
+        self.folder, self._numbers = Path(tempfile.mkdtemp(prefix=_PREFIX)), itertools.count()
+        lock = _lock_of(self.folder)
+        with suppress(OSError, NotImplementedError):  # some network file systems have no locks
+            lock.acquire()
+            (self.folder / _MARK).touch()
+        weakref.finalize(self, _remove, self.folder, lock)
 
     def put(self, tensor: Tensor) -> "Spilled":
         return Spilled(tensor, self, self.folder / str(next(self._numbers)))
+
+
+def _lock_of(folder: Path) -> filelock.BaseFileLock:
+    return filelock.FileLock(folder / "lock", timeout=0, thread_local=False)
+
+
+def _remove(folder: Path, lock: filelock.BaseFileLock) -> None:
+    lock.release()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_abandoned() -> None:
+    """Those of this machine's killed runs, which may be as large as a model. A run that is alive holds its lock."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+        with suppress(OSError, NotImplementedError):  # filelock's Timeout is an OSError
+            if not folder.is_symlink() and (folder / _MARK).exists():
+                (lock := _lock_of(folder)).acquire()
+                _remove(folder, lock)
 
 
 class Spilled:
