@@ -17,6 +17,7 @@ from qadmm.weights.projection import Projector
 
 _PIECE_ELEMENTS, _LEAST_ROWS = 1 << 18, 128
 _LARGEST_PIECE, _DEVICE_PIECES = 1 << 24, 8
+_HUGE_PRODUCT = 1 << 33  # multiplications in an iteration
 _SHORT_ROW = 32
 _START_ELEMENTS = 1 << 20
 _REFITS = 32  # about the most in a solve; many more make the model worse
@@ -39,12 +40,12 @@ class LayerSolver:
     """Chooses codes and scales together.
 
     Attributes:
-        iterations: ADMM's iterations for a large layer.
+        iterations: ADMM's iterations for a large layer. One of 2,048 by 2,048 or more gets two thirds of them.
         most_iterations: Those for a layer so small that they cost next to nothing.
         work: The multiplications in all iterations' products, below which a layer counts as small.
         refit_every: How often a projection refits the scales as well as the codes.
-        moves: The most codes in a row of up to 512 that coordinate descent changes at the end. It grows with the root
-            of a longer row's length.
+        moves: The most codes in a row of up to 512 that coordinate descent changes at the end. A longer row gets up to
+            twice as many.
         scale_steps: The steps of conjugate gradients that then fit a small layer's scales under the whole metric.
             A large layer would gain less than by as many iterations.
         starts: The scales that are tried for a short row.
@@ -64,7 +65,9 @@ class LayerSolver:
 
     def __call__(self, problem: LayerProblem) -> LayerSolution:
         centre = problem.centre
-        iterations = min(max(self.work // (centre.numel() * centre.shape[1]), self.iterations), self.most_iterations)
+        product = centre.numel() * centre.shape[1]
+        least = self.iterations if product < _HUGE_PRODUCT else -(-2 * self.iterations // 3)
+        iterations = min(max(self.work // product, least), self.most_iterations)
         starts = min(self.starts, _START_ELEMENTS // centre.numel())
         if starts > 1 and _has_short_rows(problem):
             return self._best_of_scales(problem, starts)
@@ -152,7 +155,7 @@ class _Rows:
         self._anneal(iterations, period if self._is_refitted else 0)
         gradient = self._keep_better(first_scales)
         if settings.moves and self.grid.vector_size == 1:
-            self._descend(gradient, int(settings.moves * max(self.shape[2] / 512, 1) ** 0.5))
+            self._descend(gradient, int(settings.moves * min(max(self.shape[2] / 512, 1) ** 0.5, 2)))
         if self._is_refitted and settings.scale_steps:
             self._refit_exactly(settings.scale_steps)
         return LayerSolution(self.grid.scalar.encode(projector.levels), projector.scales)

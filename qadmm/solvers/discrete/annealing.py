@@ -56,7 +56,8 @@ class Annealer:
             shifted = self._matrix / (shift * self._unit)
             shifted.diagonal(dim1=-2, dim2=-1).add_(1)
             shifted = torch.linalg.cholesky(shifted)
-            self._filters[shift] = torch.cholesky_inverse(shifted).to(self._dtype).contiguous()
+            # The inverse is symmetric and comes column by column, so its transpose saves a copy.
+            self._filters[shift] = torch.cholesky_inverse(shifted).mT.to(self._dtype).contiguous()
         return rows.to(self._filters[shift].dtype) @ self._filters[shift]
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from qadmm.grids import Grid
 
 _SELECTIONS = 3
+_STILL_MOVING = 0.75  # the share of the rows below which it pays to drop the finished ones
 
 
 def descend(matrix: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient: Tensor, moves: int) -> Tensor:
@@ -20,20 +21,24 @@ def descend(matrix: Tensor, grid: Grid, levels: Tensor, steps: Tensor, gradient:
     concave = bool((matrix.diagonal(dim1=1, dim2=2) <= 0).any())
     result = levels.reshape(-1, size).clone()
     where = torch.arange(len(result), device=result.device)
-    state = [part.expand_as(levels).reshape(-1, size) for part in (levels, gradient * steps, curvature, steps)]
+    reach = curvature.clamp_min(torch.finfo(levels.dtype).tiny).reciprocal_()
+    parts = levels.clone(), gradient * steps, curvature, reach, steps
+    state = [part.expand_as(levels).reshape(-1, size) for part in parts]
     for _ in range(moves):
-        current, slope, curvature, steps = state
-        change = _best_levels(grid, current, slope, curvature, concave).sub_(current)
-        gain, column = torch.addcmul(slope, curvature, change, value=0.5).mul_(change).min(1)
+        current, slope, curvature, reach, steps = state
+        best = _best_levels(grid, current, slope, curvature, reach, concave)
+        change = best - current
+        gain, column = torch.addcmul(slope, curvature, change, value=0.5).mul_(change).min(1, keepdim=True)
         moving = (gain < 0).nonzero()[:, 0]
         if not len(moving):
             break
-        where, column = where[moving], column[moving]
-        change, step = change[moving, column], steps[moving, column]
-        current, slope, curvature, steps = state = [part.index_select(0, moving) for part in state]
-        result[where, column] = grid.project_(result[where, column] + change)
-        current.scatter_(1, column[:, None], result[where, column][:, None])
-        slope.addcmul_(matrix[where // rows, column].mul_((change * step)[:, None]), steps)
+        level = best.gather(1, column).where(gain < 0, old := current.gather(1, column))
+        current.scatter_(1, column, level)
+        result[where, column[:, 0]] = level[:, 0]
+        pulls = matrix[where // rows, column[:, 0]].mul_((level - old) * steps.gather(1, column))
+        slope.addcmul_(pulls, steps)
+        if len(moving) < _STILL_MOVING * len(where):
+            where, state = where[moving], [part.index_select(0, moving) for part in state]
     return result.view_as(levels)
 
 
@@ -77,9 +82,9 @@ def _compatible(gain: Tensor, interactions: Tensor) -> Tensor:
     return is_made & (total < 0)
 
 
-def _best_levels(grid: Grid, levels: Tensor, slope: Tensor, curvature: Tensor, concave: bool) -> Tensor:
+def _best_levels(grid: Grid, levels: Tensor, slope: Tensor, curvature: Tensor, reach: Tensor, concave: bool) -> Tensor:
     """For each coordinate alone, the level that minimises f. Where f is not convex, that is an end of the grid."""
-    best = torch.addcdiv(levels, slope, curvature.clamp_min(torch.finfo(levels.dtype).tiny), value=-1)
+    best = torch.addcmul(levels, slope, reach, value=-1)
     if concave:
         low, high = grid.bounds
         rising = slope + curvature * ((low + high) / 2 - levels) > 0
