@@ -44,6 +44,7 @@ def test_the_seed_alone_decides_the_text():
     first = sample(model, tokens=500)
     assert first.shape == (8, 64) and model.training and torch.equal(state, torch.get_rng_state())
     model.generation_config.update(do_sample=True, top_k=1, repetition_penalty=5.0, eos_token_id=[257], num_beams=2)
+    model.generation_config.update(stop_strings=["a"], max_time=1e-9, prompt_lookup_num_tokens=3)
     assert torch.equal(first, sample(model, tokens=500))
     assert (first != sample(model, seed=1)).float().mean() > 0.5
 

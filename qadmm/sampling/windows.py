@@ -129,6 +129,7 @@ class _Sampler:
         plain: dict[str, Any]
         plain = {"do_sample": False, "num_beams": 1, "repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
         plain |= {"eos_token_id": None, "num_return_sequences": 1, "return_dict_in_generate": False, "use_cache": True}
+        plain |= dict.fromkeys(("stop_strings", "max_time", "penalty_alpha", "prompt_lookup_num_tokens"))
         steps, mask = self._uniforms.shape[1] - 1, torch.ones_like(start)
         tokens = self._model.generate(
             input_ids=start, attention_mask=mask, max_new_tokens=steps, logits_processor=processors, **plain
