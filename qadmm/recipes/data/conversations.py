@@ -24,6 +24,11 @@ def decoded(value: Any) -> Any:
     return value
 
 
+def is_conversation(value: Any) -> bool:
+    """Whether this is a list of messages, of which some have a content."""
+    return isinstance(value, list) and all(map(is_message, value)) and any(one.keys() & _CONTENTS for one in value)
+
+
 def messages(value: Any, place: str, dropped: set[str]) -> list[Message]:
     """Each has a "role" and a string as its "content". `dropped` gets the types of the parts that are no text."""
     if not isinstance(value, list) or not all(map(is_message, value)):

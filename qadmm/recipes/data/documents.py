@@ -95,9 +95,12 @@ def _document(record: Record, names: Columns, dropped: set[str]) -> Document:
 
 
 def _value(record: Record, name: str) -> Any:
+    """A table may hold a conversation as JSON. Other JSON, such as the answer to an instruction, stays text."""
     value = field(record, name)
-    may_be_chat = isinstance(value, str) and value.lstrip().startswith("[") and name != "text"
-    return conversations.decoded(value) if may_be_chat else value
+    if not (isinstance(value, str) and value.lstrip().startswith("[") and name != "text"):
+        return value
+    parsed = conversations.decoded(value)
+    return parsed if name in CONVERSATIONS or conversations.is_conversation(parsed) else value
 
 
 def _is_chat(name: str, value: Any) -> bool:

@@ -139,6 +139,12 @@ def test_all_parts_of_an_alpaca_record_are_kept(tmp_path):
     assert document.tools == [{"type": "function", "function": {"name": "tide"}}]
 
 
+@pytest.mark.parametrize("answer", ['[{"name": "Ada"}]', '[{"name": "Ada", "role": "cook"}]', "[1, 2]"])
+def test_an_answer_in_json_is_text(answer, tmp_path):
+    (turns,) = read(lines(tmp_path / "a.jsonl", {"instruction": "List them.", "output": answer}))
+    assert turns[1] == {"role": "assistant", "content": answer}
+
+
 def test_parts_that_are_no_text_are_mentioned(tmp_path, capsys):
     content = [{"type": "image_url", "image_url": {"url": "a.png"}}, {"type": "text", "text": "a cat"}]
     assert read(lines(tmp_path / "a.jsonl", {"messages": [CHAT[0] | {"content": content}]})) == [CHAT[:1]]
