@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from qadmm.recipes.language import job
 from qadmm.recipes.language.tasks.distributions import Distributions, log_probabilities
 from tests.commands import write_images
-from tests.recipes.language.running import quantize, refusal, spy
+from tests.recipes.language.running import edit, quantize, refusal, run, spy
 
 WORDS = [f"w{index}" for index in range(59)]
 SIZES = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -123,6 +123,31 @@ def test_an_encoder_goes_to_onnx_by_default_and_is_scored_there(monkeypatch):
     wanted, given = (torch.cat([rows_of(task, one, batch) for batch in batches]) for one in (model, opened))
     assert 1 - report["cosine"] == pytest.approx(1 - F.cosine_similarity(wanted, given).mean().item(), rel=0.02)
     assert report["engine"] == "onnxruntime" and report["milliseconds"]["float"].keys() == {"1", "8"}
+
+
+@pytest.mark.parametrize("task", ["speech-ctc", "speech-seq2seq"])
+def test_a_model_in_half_precision_gets_its_inputs_in_that(task):
+    _, data = checkpoint(task)
+    few = ["--examples", 4, "--set", "data.held_out_examples=2"]
+    assert quantize("--format", "qadmm", "--grid", "int8", "--set", "precision=float16", *few, data=data)["kl"] < 0.05
+
+
+def test_a_decoder_that_classifies_gets_no_padding_that_it_does_not_know():
+    checkpoint("sequence-classification")
+    transformers.LlamaForSequenceClassification(transformers.LlamaConfig(**BERT)).save_pretrained("float")
+    report = quantize("--format", "qadmm", *FEW, data="lines.txt")
+    assert report["milliseconds"]["float"].keys() == {"1"}
+
+
+def test_unknown_tokens_are_a_share_of_all_that_is_drawn_without_its_padding(monkeypatch):
+    checkpoint("embedding")
+    edit("float/tokenizer_config.json", pad_token="[UNK]")
+    calls = spy(monkeypatch, job, "Evaluation", stop=True)
+    Path("some.txt").write_text("w1 w2 strange\n" * 100 + "w1 " * 60)
+    run("--format", "qadmm", *FEW, "--steps", 10, data="some.txt")
+    assert calls
+    Path("most.txt").write_text("all of these are strange\n" * 100)
+    assert "less than half" in refusal("--format", "qadmm", "--overwrite", data="most.txt")
 
 
 def rows_of(task, model, batch):

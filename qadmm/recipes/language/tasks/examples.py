@@ -128,6 +128,8 @@ class _Items(Examples):
 
     def split(self, model: Any, device: torch.device, remember: Remember) -> BatchSets:
         batches = [*self._held_out, *self._calibration, *self._further]
+        for batch in batches:  # only now, so that the checksum is the same in any precision
+            batch |= {key: value.to(model.dtype) for key, value in batch.items() if value.is_floating_point()}
         if self.source.config.is_encoder_decoder:
             outputs = remember(lambda: _generate_all(model, batches, device))
             for index, batch in enumerate(batches):
@@ -170,13 +172,15 @@ class Passages(_Items):
 
     def _read(self) -> None:
         tokenizer = self.source.tokenizer
-        if tokenizer.pad_token is None:
+        # A decoder that classifies finds each text's last token by the padding token of its config.
+        is_foreign = getattr(self.source.config.get_text_config(), "pad_token_id", None) != tokenizer.pad_token_id
+        if tokenizer.pad_token is None or (is_foreign and self.source.task == "sequence-classification"):
             self.size = 1
         super()._read()
-        tokens = [batch["input_ids"] for batch in self._held_out + self._calibration + self._further]
-        self._check_tokens(tokens)
-        unknown = sum(int((one == tokenizer.unk_token_id).sum()) for one in tokens if tokenizer.unk_token)
-        if unknown > sum(int(batch["attention_mask"].sum()) for batch in self._held_out + self._calibration) / 2:
+        batches = self._held_out + self._calibration + self._further
+        self._check_tokens([batch["input_ids"] for batch in batches])
+        tokens = torch.cat([batch["input_ids"][batch["attention_mask"].bool()] for batch in batches])
+        if tokenizer.unk_token and (tokens == tokenizer.unk_token_id).sum() > len(tokens) / 2:
             raise QadmmError("The tokenizer knows less than half of this text. Does it belong to the model?")
 
     def _draw(self, path: Path, count: int) -> list[Any]:
