@@ -57,6 +57,8 @@ def _with_defaults_of_its_time(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _settings(earlier: Mapping[str, Any], file: str | None, flags: Mapping[str, Any]) -> RecipeConfig:
+    if earlier and flags.get("format", "gguf") != "gguf":  # a resumed run's template goes with its format
+        earlier = {**earlier, "model": earlier["model"] | {"template": None}}
     settings = config_files.layered(earlier, file, flags)
     table = settings.get("quantize")
     # A budget replaces a config's grid for the blocks, and keeps its other patterns.

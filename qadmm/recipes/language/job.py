@@ -91,15 +91,14 @@ class Job:
             with self.folder.new_result() as path:
                 with self.failures.of_writing():
                     self.destination.write(model, weights, path, evaluation.example)
+                rounding = self.destination.engine_rounding(model, {name: one.grid for name, one in weights.items()})
                 if self.config.verify:
-                    rounding = self.destination.engine_rounding(
-                        model, {name: one.grid for name, one in weights.items()}
-                    )
                     evaluation.expect(model, rounding, rounds_activations=bool(weights.activations))
                     del model, rounding
                     scores = self._score_result(path, evaluation, scratch)
                 else:
-                    scores = evaluation.score(model)
+                    with rounding:  # as for round-to-nearest
+                        scores = evaluation.score(model)
         report = self._report(weights, scores) | {"seconds": time.monotonic() - started}
         self.folder.finish(report, is_planned=self.config.quantize.is_planned)
         return report
@@ -162,6 +161,8 @@ class Job:
         with self.measure.objective(model):
             grids = self.record.remember("grids", lambda: budget.choose(split.calibration))
         targets, choices = select(model, grids), budget.choices
+        for target in targets:  # a resumed run may have chosen them for another format
+            self.destination.check_grid(target.grid)
         say(*describe_fallbacks(self.record.setdefault("fallbacks", choices.fallbacks(targets))))
         if "kinds" not in self.record.get("rounding", ()):
             rounded = round_to_nearest(model, targets, choices.activations, split.calibration)

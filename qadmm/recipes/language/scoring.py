@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -52,9 +52,10 @@ class Evaluation:
         self._quantized = _Outputs(self._measure, quantized, self._float.batches[:_VERIFIED_BATCHES], self._device)
         share = _SHARE_WITH_ACTIVATIONS if rounds_activations else _SHARE
         self._allowance = share * self._float.distance(quantized, _VERIFIED_BATCHES)
-        with engine_rounding:
-            simulated = self._quantized.distance(quantized, _VERIFIED_BATCHES)
-        self._engine_rounding = _ENGINE_ROUNDING + _SIMULATED * max(simulated, 0.0)
+        self._engine_rounding = _ENGINE_ROUNDING
+        if not isinstance(engine_rounding, nullcontext):
+            with engine_rounding:
+                self._engine_rounding += _SIMULATED * max(self._quantized.distance(quantized, _VERIFIED_BATCHES), 0.0)
 
     def verify(self, opened: Opened) -> float:
         """The result's distance from the quantized model. It is refused if rounding does not explain that."""

@@ -25,6 +25,7 @@ from qadmm.recipes.language.run_folder import RunFolder
 from tests import ranks
 from tests.commands import RELEASED
 from tests.commands import report as report_of
+from tests.formats.gguf import converted
 from tests.pretrained import language_model, model_folder, sentences
 from tests.recipes.language.running import edit, quantize, refusal, run, spy
 
@@ -167,6 +168,38 @@ def test_a_sound_file_is_kept_where_llama_cpp_loses_much_to_outliers():
     report = quantize("--grid", "q8_0", "--no-own-text", model="outliers")
     assert report["engine"] == "llama.cpp" and report["engine_distance"] > 0.05
     assert report["rounding"]["kl"] == pytest.approx(report["kl"], rel=0.5)  # the baseline suffers from them too
+    unopened = quantize("--grid", "q8_0", "--no-own-text", "--no-verify", model="outliers", out="unopened")
+    assert unopened["engine"] is None and unopened["kl"] == pytest.approx(report["kl"], rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "grid"), [("compressed-tensors", "nvfp4"), ("compressed-tensors", "FP8"), ("gguf", "iq2_s")]
+)
+def test_codebooks_and_small_floats(kind, grid):
+    report = quantize(
+        "--format", kind, "--grid", grid, "--no-own-text", model=model_folder("wide", intermediate_size=256)
+    )
+    assert report["grids"]["model.layers.0.mlp.down_proj.weight"][0] == grid.lower()
+    assert report["engine_distance"] < 1e-3 and report["kl"] < report["rounding"]["kl"]
+
+
+def test_a_template_serves_another_family_and_binds_no_resumed_run(monkeypatch):
+    for part in (converted.model("granite"), converted.tokenizer()):
+        part.save_pretrained("granite")
+    assert "--template" in refusal(model="granite")
+    flags = ["--template", converted.template("granite", Path()), "--no-own-text"]
+    report = quantize(*flags, model="granite", out="whole")
+    assert report["engine_distance"] < 1e-3 and report["kl"] < report["rounding"]["kl"]
+    calls = spy(monkeypatch, job, "calibrate", stop=True)
+    run(*flags, model="granite")
+    run("--resume", "--format", "qadmm", model="granite")
+    assert len(calls) == 2
+
+
+def test_a_resumed_run_is_refused_at_once_a_format_that_cannot_hold_its_grids(monkeypatch):
+    calls = spy(monkeypatch, job, "calibrate", stop=True)
+    run("--format", "qadmm", "--no-own-text")
+    assert "GGUF cannot hold the grid 'int4'" in refusal("--resume", "--format", "gguf") and len(calls) == 1
 
 
 def test_a_budget_of_bits_and_patterns_in_a_config():
@@ -185,16 +218,18 @@ def test_a_size_bounds_the_result_itself(kind):
     assert "cannot be reached" in refusal("--format", kind, "--size", least - 1)
     report = quantize("--format", kind, "--size", f"{(least + 9000) / 1024} KiB", "--no-own-text")
     written = sum(path.stat().st_size for path in Path("out").glob("model*/**/*" if kind != "gguf" else "*.gguf"))
-    assert 0.96 * (least + 9000) < written == report["bytes"] <= least + 9000  # one layer's step is 2% here
+    assert 0.98 * (least + 9000) < written == report["bytes"] <= least + 9000
     if kind == "compressed-tensors":
         grids = [report["grids"][f"model.layers.0.self_attn.{name}_proj.weight"] for name in "qkv"]
         assert grids[0] == grids[1] == grids[2]
+        tensors = safetensors.torch.load_file("out/model/model.safetensors")
+        assert all((one > 0).all() for name, one in tensors.items() if name.endswith("weight_scale"))  # for vLLM
 
 
 def test_a_mix_is_a_size():
     report = quantize("--grid", "Q4_K_M", "--no-own-text")
     template = template_for(AutoModelForCausalLM.from_pretrained("float"), AutoTokenizer.from_pretrained("float"))
-    assert 0.96 < report["bytes"] / mix_size(template, "q4_k_m") <= 1 and Path("out/plan.toml").exists()
+    assert 0.98 < report["bytes"] / mix_size(template, "q4_k_m") <= 1 and Path("out/plan.toml").exists()
 
 
 @pytest.mark.parametrize(
