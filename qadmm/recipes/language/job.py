@@ -96,6 +96,7 @@ class Job:
                     evaluation.expect(model, rounding, rounds_activations=bool(weights.activations))
                     del model, rounding
                     scores = self._score_result(path, evaluation, scratch)
+                    gc.collect()  # the reopened model maps its files, and Windows cannot move their folder then
                 else:
                     with rounding:  # as for round-to-nearest
                         scores = evaluation.score(model)

@@ -9,6 +9,7 @@ from unittest.mock import Mock
 
 import gguf
 import huggingface_hub
+import psutil
 import pytest
 import safetensors.torch
 import torch
@@ -157,6 +158,21 @@ def test_a_result_that_is_not_the_quantized_model_is_refused_and_the_work_kept(k
     assert {path.name for path in Path("out").iterdir()} == {"checkpoint.pt", "checkpoint.layers"}
     monkeypatch.setattr(RunFolder, "add", None)  # nothing is solved again
     assert quantize("--resume", "--format", "qadmm")["engine_distance"] < 0.01
+
+
+def test_no_file_of_the_result_is_open_when_it_takes_its_place(monkeypatch):
+    replace, mapped = Path.replace, []
+
+    def watched(path, target):
+        if path.name == "model":
+            mapped.append([one.path for one in psutil.Process().memory_maps() if str(path.absolute()) in one.path])
+        return replace(path, target)
+
+    if not hasattr(psutil.Process, "memory_maps"):
+        pytest.skip("This system does not list mapped files.")
+    monkeypatch.setattr(Path, "replace", watched)
+    quantize("--format", "compressed-tensors", "--no-own-text")
+    assert mapped and not any(mapped)
 
 
 def test_a_sound_file_is_kept_where_llama_cpp_loses_much_to_outliers():
