@@ -275,7 +275,7 @@ def test_what_is_solved_outlives_a_lack_of_memory_and_a_full_disk(monkeypatch):
     assert all(words in last for words in ("Out of memory", "7 solved weights are kept", "--steps 0"))
     monkeypatch.setattr(RunFolder, "add", None)
     with monkeypatch.context() as patch:
-        patch.setattr(destinations.gguf, "export_gguf", fail(OSError(errno.ENOSPC, "No space left on device")))
+        patch.setattr("qadmm.formats.gguf.export_gguf", fail(OSError(errno.ENOSPC, "No space left on device")))
         last = run("--resume", "--steps", 0).stderr.splitlines()[-1]
     assert all(words in last for words in ("model.gguf", "No space left", "7 solved weights are kept"))
     assert quantize("--resume")["distillation"] is None
