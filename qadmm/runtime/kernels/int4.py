@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from qadmm.formats.affine import affine_scales, centre, intercepts
 from qadmm.grids import Int, Scales
-from qadmm.runtime.kernels.base import PaddedKernel, Request, columns, finish
+from qadmm.runtime.kernels.base import PaddedKernel, Request, columns, finish, group_sums
+from qadmm.runtime.kernels.outliers import outlier_rows
 from qadmm.runtime.storage import Parts, Rows, round_up
 from qadmm.weights import Layout, QuantizedWeight, Scheme
 
@@ -98,6 +99,16 @@ class Int4Kernel(NibbleKernel):
             nibbles = torch.stack([pairs & 15, pairs >> 4], 1 if self.halves else 2).flatten(0, 2)
             nibbles = nibbles.narrow(0, start % self.tile, stop - start)
         return self._plain_codes(nibbles.to(torch.int8) - 8)
+
+    def multiply(self, parts: Parts, inputs: Tensor, channels: range, bias: Tensor | None) -> Tensor:
+        """The table rounds scale and offset apart, so a weight of 0 is not quite 0. Under outliers that is undone."""
+        product = super().multiply(parts, inputs, channels, bias)
+        if "zero_points" in parts and "factors" not in parts and len(rows := outlier_rows(inputs)):
+            own = slice(channels.start, channels.stop)
+            scales, offsets = parts["table"][:: self.width // self.span, own].float().unbind(2)
+            at_zero = offsets.addcmul_(scales, parts["zero_points"][own].T - self.shift)
+            product[rows] -= group_sums(inputs[rows].bfloat16(), self.group) @ at_zero
+        return product
 
     def _run(self, inputs: Tensor, data: Tensor, table: Tensor, tiles: slice | None) -> Tensor:
         if tiles is not None:

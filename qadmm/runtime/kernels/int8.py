@@ -7,7 +7,8 @@ from torch import Tensor
 
 from qadmm.formats.affine import affine_scales, centre, intercepts
 from qadmm.runtime.kernels.base import PaddedKernel, Request, finish, group_sums
-from qadmm.runtime.storage import Parts, Rows, pick, round_up
+from qadmm.runtime.kernels.outliers import outlier_rows
+from qadmm.runtime.storage import Parts, Rows, Storage, pick, round_up
 from qadmm.weights import QuantizedWeight
 
 
@@ -39,6 +40,13 @@ class Int8Kernel(PaddedKernel):
         return self._plain_codes(pick(parts["codes"].transpose(0, 1), rows).flatten(1))
 
     def multiply(self, parts: Parts, inputs: Tensor, channels: range, bias: Tensor | None) -> Tensor:
+        """The zero points' share is rounded with the product and then subtracted, so outliers avoid the kernel."""
+        product = self._on_kernel(parts, inputs, channels)
+        if "intercepts" in parts and len(rows := outlier_rows(inputs)):
+            product[rows] = Storage.multiply(self, parts, inputs[rows].float(), channels, None)
+        return finish(product, None, bias)
+
+    def _on_kernel(self, parts: Parts, inputs: Tensor, channels: range) -> Tensor:
         def own(name: str) -> Tensor:
             part = parts[name]
             return part if part.shape[1] in (1, len(channels)) else part[:, channels.start : channels.stop]
@@ -55,4 +63,4 @@ class Int8Kernel(PaddedKernel):
         for group, codes, factors in zip(groups, own("codes"), own("factors"), strict=True):
             aligned = group.clone(memory_format=torch.contiguous_format)
             total.addcmul_(torch._weight_int8pack_mm(aligned, codes, ones), factors)
-        return finish(total, None, bias)
+        return total

@@ -1,4 +1,4 @@
-"""Keeps a kernel that rounds its inputs to int8 accurate when they have outliers.
+"""Finds rows of inputs with outliers, and keeps a kernel that rounds its inputs to int8 accurate on them.
 
 One input that is 500 times the others rounds all those in its block to zero. Which inputs are large is known only when
 the model runs, so each row is looked at then. A row with outliers goes through the kernel as two: its int8 values, and
@@ -9,10 +9,19 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
+from torch import Tensor
 
 # The most that a row's peak may be of its typical size, by the bits of the weights, whose own error sets the standard.
 # The typical size is the squared mean of square roots, which a few outliers hardly move. Normal inputs have about 6.
 _LIMITS = {2: 64, 4: 64, 8: 28}
+_BFLOAT16_LIMIT = 128
+
+
+def outlier_rows(inputs: Tensor) -> Tensor:
+    """The rows of [rows, inputs] on the CPU in which bfloat16 is too coarse for the zero points' share of a product."""
+    roots = np.sqrt(np.abs(inputs.float().numpy(force=True)))
+    return torch.from_numpy(np.flatnonzero(roots.max(1) * (roots.shape[1] / _BFLOAT16_LIMIT**0.5) > roots.sum(1)))
 
 
 def guarded_product(product: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, block: int, bits: int) -> np.ndarray:
