@@ -52,7 +52,7 @@ class TemplateTensor:
 
 
 def run_of(name: str, shape: tuple[int, ...], placement: Placement, parameters: Parameters) -> int:
-    """`Slot.run` for a tensor that is made so."""
+    """`TemplateTensor.run` for a tensor that is made so."""
     sources = [parameters[source] for source in placement.sources]
     is_matrix = len(shape) > 1 and name.endswith(".weight") and not _NEVER_BLOCKS.search(name)
     if is_matrix and all(one.can_be_blocks and one.matrix_shape[1] == shape[-1] for one in sources):
@@ -77,7 +77,8 @@ class Template:
     def takes(self, name: str, grid: str | Grid) -> bool:
         """Whether the file can hold this parameter as blocks of this grid."""
         kind, slots = TYPES.get(_name(grid)), self.slots_of.get(name, [])
-        return kind is not None and bool(slots) and all(slot.run % kind.block_size == 0 for slot in slots)
+        block = kind.block_size if kind else 1
+        return block > 1 and bool(slots) and all(slot.run % block == 0 for slot in slots)
 
     @property
     def together(self) -> list[tuple[str, ...]]:

@@ -29,6 +29,12 @@ def test_names_of_mixes():
         mix_size(template, "Q4KM")
 
 
+def test_a_mix_leaves_rows_that_no_block_divides_float():
+    model = tiny.model(layers=1, intermediate_size=48, vocab_size=264)
+    weights = tiny.rounded(model, mix_grids(template_for(model, converted.tokenizer()), "Q4_K_M"))
+    assert len(weights) == 8 and "model.layers.0.mlp.down_proj.weight" not in weights
+
+
 @pytest.fixture(scope="module")
 def gpt2():
     model = tiny.model("GPT2", width=64, layers=2, n_inner=256, vocab_size=264, bos_token_id=1, eos_token_id=2)
