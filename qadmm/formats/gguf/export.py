@@ -144,7 +144,20 @@ def _adopted_late(path: PathLike, parameters: Parameters, weights: Mapping[str, 
             f"The template {path} has other values for {listed(unexpected, 3)}, which calibration does not change. "
             "The file gets the model's. If the template is a related model's, its metadata may be wrong."
         )
+    if filling.grids and (kept := _of_the_template_alone(template)):
+        warn_user(
+            f"The file gets {listed(kept, 3)} from the template {path}, which quantized weights cannot tell from a "
+            "related model's. To be sure, pass what gguf.template_for returns for the float model."
+        )
     return template
+
+
+def _of_the_template_alone(template: Template) -> list[str]:
+    """The learned tensors that the model does not hold, and a vocabulary that is shorter than the model's."""
+    kept = [slot.name for slot in template.slots if not slot.placements and not slot.name.startswith("rope_")]
+    tables = (slot for slot in template.slots if slot.name == "token_embd.weight" and slot.placements)
+    cut = (slot.shape[0] for slot in tables if slot.shape[0] < template.shapes[slot.sources[0]][0])
+    return [f"a vocabulary of only {count} tokens" for count in cut] + kept
 
 
 def _own_file(parameters: Parameters, tokenizer: Any) -> PathLike | None:

@@ -155,6 +155,15 @@ def test_another_models_template_is_refused(llama, path, tmp_path):
         qadmm.export_gguf(model, {}, None, path, template=source)
 
 
+def test_what_a_template_alone_gives_is_named_if_it_was_matched_by_nearness(llama, path):
+    model, source = llama
+    header, head = read_header(source), file.Entry.of("blk.2.nextn.eh_proj.weight", torch.randn(64, 128))
+    file.write(file.Contents("llama", header.metadata, [*header.tensors.values(), head]), other := path.with_stem("a"))
+    model.resize_token_embeddings(272, mean_resizing=False)
+    with pytest.warns(UserWarning, match=r"gets a vocabulary of only 264 tokens.*blk\.2\.nextn\.eh_proj"):
+        qadmm.export_gguf(model, tiny.rounded(model, "q8_0"), None, path, template=other)
+
+
 def test_a_float_in_an_unknown_form_is_kept_and_must_not_change(llama, path, tmp_path):
     model, source = llama
     odd = rewritten(source, tmp_path / "odd.gguf", lambda name, values: -values if "0.ffn_norm" in name else values)
