@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import pytest
 import safetensors.torch
@@ -160,8 +161,29 @@ def test_a_tokenizer_in_the_folder_stays_and_a_lost_source_does_no_harm(source, 
     save_packed(model, weights, out)
     assert own.items() <= files_in(out).items() and "special_tokens_map.json" not in files_in(out)
     shutil.rmtree(source)
-    save_packed(model, weights, tmp_path / "later")
+    with pytest.warns(UserWarning, match="the result lacks its tokenizer"):
+        save_packed(model, weights, tmp_path / "later")
     assert_computes_as(AutoModelForCausalLM.from_pretrained(tmp_path / "later"), model)
+
+
+def test_the_tokenizer_of_another_models_export_is_named(source, tmp_path):
+    other = model_folder(tmp_path / "other")
+    (other / "chat_template.jinja").write_text("another")
+    first, second = (AutoModelForCausalLM.from_pretrained(folder) for folder in (source, other))
+    with warnings.catch_warnings(action="error"):
+        for _ in range(2):
+            save_packed(first, rounded(first, BLOCKS, 32), tmp_path / "out")
+    with pytest.warns(UserWarning, match=r"keeps its chat_template\.jinja, which differs"):
+        save_packed(second, rounded(second, BLOCKS, 32), tmp_path / "out")
+
+
+def test_a_checkpoint_that_was_published_quantized_is_not_replaced(source):
+    model = AutoModelForCausalLM.from_pretrained(source)
+    edit(source, quantization_config={"quant_method": "fp8"})
+    before = files_in(source)
+    with pytest.raises(qadmm.QadmmError, match="would destroy"):
+        save_packed(model, rounded(model, BLOCKS, 32), source)
+    assert files_in(source) == before
 
 
 @both_formats

@@ -1,5 +1,6 @@
 """Carries over what lies beside a checkpoint's weights: the tokenizer, the processor, modules, the licence."""
 
+import filecmp
 import os
 import re
 import shutil
@@ -53,11 +54,22 @@ def side_files(model: Any, destination: Path | None = None) -> dict[Path, Path]:
 
 def carry_side_files(model: Any, folder: Path, destination: Path | None = None) -> None:
     """Copy `side_files` into `folder`, but for those that it has, or the `destination` that its files will move to."""
-    places = [folder, destination or folder]
-    for name, file in side_files(transformers_model(model), _with_tokenizer(places)).items():
+    places, inner = [folder, destination or folder], transformers_model(model)
+    for name, file in side_files(inner, _with_tokenizer(places)).items():
         if not any((place / name).exists() for place in places):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, folder / name)
+    origin, source = SourceFolder.of(inner.config), inner.config.name_or_path
+    if source and not Path(source).exists() and SourceFolder.at(source) is None:
+        warn_user(
+            f"{source} is neither a folder nor in the hub's default cache, so the result lacks its tokenizer, its "
+            "other files, and tensors that transformers does not load. To keep them, load it from its folder."
+        )
+    if origin and destination and (other := _left_over(origin, folder, destination)):
+        warn_user(
+            f"{destination} keeps its {listed(other, 3)}, which differs from that in {origin.folder}. "
+            "If it is left from another model's export, empty the folder and export again."
+        )
 
 
 def write_modules(model: nn.Module, folder: Path) -> None:
@@ -73,6 +85,16 @@ def write_modules(model: nn.Module, folder: Path) -> None:
     finally:
         del attributes["save_pretrained"]
         attributes.update(own)
+
+
+def _left_over(origin: SourceFolder, folder: Path, destination: Path) -> list[str]:
+    """The side files that stay from an earlier export in `destination`, and are not the source's."""
+    if not (destination / "config.json").exists():
+        return []
+    entries = (path for path in sorted(origin.folder.iterdir()) if _is_side_entry(path, origin, destination))
+    names = (file.relative_to(origin.folder).as_posix() for entry in entries for file in _files_in(entry))
+    staying = [name for name in names if not (folder / name).exists()]
+    return filecmp.cmpfiles(origin.folder, destination, staying, shallow=False)[1]
 
 
 def _with_tokenizer(places: list[Path]) -> Path:

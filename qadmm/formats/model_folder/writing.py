@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,20 +14,22 @@ from torch import Tensor
 
 from qadmm.errors import QadmmError
 from qadmm.files import PathLike
+from qadmm.formats.model_folder.origin import SourceFolder
 
 _WEIGHT_FILE = re.compile(r"(pytorch_model|model|packed|unused)(-\d+-of-\d+)?\.(safetensors|bin)(\.index\.json)?")
+_EXPORTED = "qadmm", "compressed-tensors"
 _SHARD_BYTES = 4 * 10**9
 _INDEX = "model.safetensors.index.json"
 
 
 @contextmanager
-def atomic_folder(folder: PathLike) -> Iterator[Path]:
+def atomic_folder(folder: PathLike, formats: Container[str | None] = _EXPORTED) -> Iterator[Path]:
     """Yield an empty folder, whose files move to `folder` only if the block succeeds.
 
-    They replace the weights of an earlier export. Other files, such as a tokenizer's, stay.
+    They replace the weights of an earlier export in one of these `formats`. Other files, such as a tokenizer's, stay.
     """
     target = Path(os.path.abspath(folder))  # noqa: PTH100 (resolve() would follow a link out of the user's folder)
-    check_replaceable(target)
+    check_replaceable(target, formats)
     # Inside an existing folder, since that may be a mount point or have a parent that cannot be written.
     existed = target.exists()
     partial = (target if existed else target.parent) / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"
@@ -50,14 +52,13 @@ def _weight_files(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if _WEIGHT_FILE.fullmatch(path.name)]
 
 
-def check_replaceable(folder: Path) -> None:
-    """Refuse a folder that holds a float model."""
+def check_replaceable(folder: Path, formats: Container[str | None] = _EXPORTED) -> None:
+    """Refuse a folder that holds a float model, or one in none of these formats, such as FP8 or GPTQ."""
     if not folder.exists():
         return
     if not folder.is_dir():
         raise QadmmError(f"Cannot write the folder {folder}: it is a file.")
-    config = folder / "config.json"
-    if _weight_files(folder) and not (config.is_file() and b'"quantization_config"' in config.read_bytes()):
+    if _weight_files(folder) and not ((held := SourceFolder.at(folder)) and held.quantization in formats):
         raise QadmmError(f"{folder} holds another model's weights, which this would destroy. Choose another folder.")
 
 
