@@ -92,7 +92,7 @@ def export_onnx_folder(
         portable: As for `export_onnx`.
 
     Raises:
-        QadmmError: For the reasons that `export_onnx` has, or if the folder holds a float model.
+        QadmmError: For the reasons that `export_onnx` has, or if the folder holds a model in another format.
 
     Example:
         >>> import os, tempfile, torch, transformers, qadmm

@@ -9,7 +9,7 @@ import torch
 from onnxscript import ir
 from torch import Tensor, nn
 
-from qadmm.errors import QadmmError
+from qadmm.errors import QadmmError, warn_user
 from qadmm.files import PathLike
 from qadmm.formats import model_folder
 from qadmm.formats.onnx import decoders, writing
@@ -32,7 +32,7 @@ def write_folder(
 ) -> None:
     inner = model_folder.transformers_model(model)
     export, inputs = Export(inner, weights, **kernels), _inputs(inner, example)
-    with model_folder.atomic_folder(folder) as partial:
+    with model_folder.atomic_folder(folder, formats=()) as partial:
         model_folder.write_modules(model, partial)
         if processor is not None:
             processor.save_pretrained(partial)
@@ -63,6 +63,8 @@ def _inputs(model: Any, example: Mapping[str, Any]) -> dict[str, Tensor]:
 
 def _graphs(export: Export, model: Any, inputs: dict[str, Tensor]) -> Iterator[tuple[str, ir.Model]]:
     if is_language_model(model) and decoders.has_plain_cache(model):
+        if model.config.get_text_config() is not model.config:
+            warn_user("The ONNX file holds only the text model, so it cannot carry a vision or audio tower.")
         yield MODEL, decoders.causal_graph(export, model)
     elif model.can_generate() and model.config.is_encoder_decoder:
         yield ENCODER, export.graph(inputs, _axes(inputs), decoders.encode)

@@ -53,7 +53,7 @@ class OnnxModel:
         return self._transformers.AutoConfig.from_pretrained(self._folder, local_files_only=True)
 
     def __call__(self, **batch: Any) -> Any:
-        cache = batch.get("cache")
+        cache = batch.get("cache", batch.get("past_key_values"))
         inputs = self._decoder_inputs(batch) if self._encoder else self._text_inputs(batch, cache)
         outputs = self._main(inputs | self._read_cache(cache, inputs))
         results: dict[str, Any] = {name: one for name, one in outputs.items() if not name.startswith(PRESENT)}
@@ -65,7 +65,9 @@ class OnnxModel:
     def generate(self, *args: Any, **options: Any) -> Any:
         """transformers' own `generate`, with the folder's generation config."""
         defaults: dict[str, Any] = {"use_cache": bool(self._pasts)}
-        if self._pasts and not self._encoder:  # the graph takes the whole past, also in layers with a sliding window
+        needs_cache = options.get("use_cache", True) and "past_key_values" not in options
+        if self._pasts and needs_cache and not self._encoder:
+            # The graph takes the whole past, also in layers with a sliding window.
             defaults["cache"] = self._transformers.DynamicCache()
         return self._generator.generate(*args, **defaults | options)
 

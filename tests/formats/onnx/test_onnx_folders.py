@@ -1,13 +1,16 @@
 """Folders of ONNX files, in onnxruntime, against the transformers models that they came from."""
 
 import json
+import warnings
 
 import pytest
 import torch
 
 import qadmm
+from benchmarks.architectures import tiny
 from qadmm.activations import install
 from qadmm.formats.onnx import export_onnx_folder, onnx_settings, open_onnx_folder
+from qadmm.integrations.pretrained import save_packed
 from qadmm.model import select
 from qadmm.weights.ranges import ActivationRange, as_activation_grid
 from tests.deployment import error, finalized, gpt2
@@ -145,6 +148,20 @@ def test_a_causal_model_keeps_to_its_window_with_the_cache(tmp_path):
     actual, expected = (one.generate(**batch, **options) for one in (open_onnx_folder(tmp_path), model))
     assert error(torch.stack(actual.logits), torch.stack(expected.logits)) < 1e-4
     assert actual.cache.get_seq_length() == 10
+    opened, cache = open_onnx_folder(tmp_path), transformers.DynamicCache()
+    assert opened.generate(**batch, **options, use_cache=False).sequences.equal(expected.sequences)
+    steps = [opened(input_ids=part, past_key_values=cache).logits for part in batch["input_ids"].split(4, 1)]
+    assert error(torch.cat(steps, 1), model(batch["input_ids"]).logits) < 1e-4
+
+
+def test_a_vision_tower_is_named_and_a_packed_model_is_not_replaced(tmp_path):
+    model, example = tiny.tiny_model("gemma3", "vision-language"), padded(2, 4)
+    with pytest.raises(UserWarning, match="cannot carry a vision"), warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        export_onnx_folder(model, {}, example, tmp_path)
+    save_packed(model, {}, tmp_path)
+    with pytest.raises(qadmm.QadmmError, match="would destroy"):
+        export_onnx_folder(model, {}, example, tmp_path)
 
 
 def test_settings_for_other_models():
