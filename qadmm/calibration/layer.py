@@ -17,8 +17,8 @@ from qadmm.weights.projection import Projector
 
 _PIECE_ELEMENTS, _LEAST_ROWS = 1 << 18, 128
 _LARGEST_PIECE, _DEVICE_PIECES = 1 << 24, 8
-_HUGE_PRODUCT = 1 << 33  # multiplications in an iteration
-_SHORT_ROW = 32
+_SHORT_ROW, _LONG_ROW = 32, 2048
+_CLEAR_LEAD = 0.95
 _START_ELEMENTS = 1 << 20
 _REFITS = 32  # about the most in a solve; many more make the model worse
 _RELAXED_SHARE = 0.6  # of the iterations, in which the scales are not yet rounded to their format
@@ -31,6 +31,11 @@ class LayerSolution(NamedTuple):
     scales: Scales
 
 
+def is_huge(rows: int, inputs: int) -> bool:
+    """Whether an iteration costs at least what it does for 2,048 by 2,048 weights."""
+    return rows * inputs**2 >= 2048**3
+
+
 def _in_turn(solve: Callable[[int], LayerSolution], pieces: int) -> list[LayerSolution]:
     return [solve(index) for index in range(pieces)]
 
@@ -40,7 +45,7 @@ class LayerSolver:
     """Chooses codes and scales together.
 
     Attributes:
-        iterations: ADMM's iterations for a large layer. One of 2,048 by 2,048 or more gets two thirds of them.
+        iterations: ADMM's iterations for a large layer. A huge one gets two thirds of them.
         most_iterations: Those for a layer so small that they cost next to nothing.
         work: The multiplications in all iterations' products, below which a layer counts as small.
         refit_every: How often a projection refits the scales as well as the codes.
@@ -65,9 +70,8 @@ class LayerSolver:
 
     def __call__(self, problem: LayerProblem) -> LayerSolution:
         centre = problem.centre
-        product = centre.numel() * centre.shape[1]
-        least = self.iterations if product < _HUGE_PRODUCT else -(-2 * self.iterations // 3)
-        iterations = min(max(self.work // product, least), self.most_iterations)
+        least = -(-2 * self.iterations // 3) if is_huge(*centre.shape) else self.iterations
+        iterations = min(max(self.work // (centre.numel() * centre.shape[1]), least), self.most_iterations)
         starts = min(self.starts, _START_ELEMENTS // centre.numel())
         if starts > 1 and _has_short_rows(problem):
             return self._best_of_scales(problem, starts)
@@ -195,6 +199,10 @@ class _Rows:
         levels, scales = projector.levels.clone(), projector.scales
         projector.scales = first_scales
         projector.round(self._kept)
+        # Rounding's errors are about uncorrelated, so a long row needs no product to show that it is far behind.
+        if self.shape[2] >= _LONG_ROW and errors.sum() < _CLEAR_LEAD * self._error().square_().sum():
+            projector.levels, projector.scales = levels, scales
+            return gradient
         rounding_errors, rounding_gradient = self._measure()
         better = self._is_below(errors, rounding_errors)
         torch.where(better, levels, projector.levels, out=projector.levels)
@@ -237,9 +245,11 @@ class _Rows:
 
     def _measure(self) -> tuple[Tensor, Tensor]:
         """Each row's share of the objective, as a column, and the gradient."""
-        error = self._values(self.origin.new_empty(self.shape)).sub_(self.origin)
-        gradient = self._times_metric(error)
+        gradient = self._times_metric(error := self._error())
         return error.mul_(gradient).sum(2).view(-1, 1), gradient
+
+    def _error(self) -> Tensor:
+        return self._values(self.origin.new_empty(self.shape)).sub_(self.origin)
 
     def _times_metric(self, error: Tensor) -> Tensor:
         product = error.to(self.columns.multiplier.dtype) @ self.columns.multiplier

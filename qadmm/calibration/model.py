@@ -18,7 +18,7 @@ from qadmm.calibration.capture.forwards import Forward, watchable
 from qadmm.calibration.capture.memory import Trimmer
 from qadmm.calibration.checking import worse_than_rounding
 from qadmm.calibration.checkpoint import SolvedWeights, checksum
-from qadmm.calibration.options import QUICK, BatchNormMode, CalibrationJob, Method
+from qadmm.calibration.options import BatchNormMode, CalibrationJob, Method, quick_method
 from qadmm.calibration.results import Results
 from qadmm.calibration.sharing import check_same, shared_checkpoint, shared_method
 from qadmm.calibration.sweep import Sweep
@@ -230,7 +230,7 @@ def calibrate_targets(
     caller = Caller(model, inventory.device(targets[0].parameter))
     inputs = [read_batch(model, batch, move=False) for batch in each_batch(batches, "calibrate")]
     names = {name: id(tensor) for name, tensor in named_tensors(model).items()}
-    method = shared_method(method or (QUICK if quick else Method()), workers)
+    method = shared_method(method or (quick_method(targets) if quick else Method()), workers)
 
     def on_finished(name: str, weight: QuantizedWeight) -> None:
         if on_solved is not None and name not in solved and name not in results.rounded:

@@ -1,14 +1,15 @@
 """What a calibration is asked to do."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from torch import Tensor
 
-from qadmm.calibration.layer import LayerSolution, LayerSolver
+from qadmm.calibration.layer import LayerSolution, LayerSolver, is_huge
 from qadmm.calibration.problem import LayerProblem
 from qadmm.errors import unknown
+from qadmm.model import Target
 from qadmm.weights import QuantizedWeight
 
 BatchNormMode = Literal["correct", "reestimate"]
@@ -26,6 +27,8 @@ class Method:
     """Whether errors are weighed by their effect on the model's output, which takes a backward pass."""
     is_checked: bool = True
     """Whether the result is compared with rounding."""
+    cross_validates: bool = True
+    """Whether the damping is chosen on held-out rows, which takes several factorizations."""
     halves_batches: bool = False
     """Whether every second batch is left out where there is plenty, which pays for the pass through the float model."""
 
@@ -35,6 +38,14 @@ QUICK = Method(
     weighs_outputs=False,
     halves_batches=True,
 )
+
+
+def quick_method(targets: Iterable[Target]) -> Method:
+    """For a model with huge layers it takes about as long as GPTQ, and so neither corrects nor cross-validates."""
+    layers = (one.layout for one in targets if one.role not in ("embedding", "output"))
+    if any(is_huge(layout.channels // layout.blocks, layout.inputs) for layout in layers):
+        return replace(QUICK, follows_float=False, cross_validates=False)
+    return QUICK
 
 
 @dataclass(frozen=True)

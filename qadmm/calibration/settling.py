@@ -51,6 +51,7 @@ class Settler:
         target, request = self._inventory.named[part.name], self._request
         bias = self._survey.bias(part) if request.refit_floats else None
         is_normalized = request.batch_norm is not None and self._survey.is_normalized(part)
+        statistics = statistics if request.method.cross_validates else replace(statistics, held_inputs=None)
         regression = Regression(self.weight(part), statistics, factors, bias is not None or is_normalized)
         curvature = self._curvatures.pop(part, statistics.gram.device)
         if part.name in request.solved:

@@ -14,8 +14,10 @@ from qadmm.calibration.capture.uses import take
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import Metric, Ridge
 from qadmm.calibration.normalization import batch_moments, pooled
+from qadmm.calibration.options import quick_method
 from qadmm.calibration.problem import LayerProblem
 from qadmm.grids import as_grid
+from qadmm.model import select
 from qadmm.solvers.discrete.descent import descend_coupled
 from qadmm.weights import Layout, Scheme
 from tests.calibration.helpers import correlated, problems
@@ -160,3 +162,22 @@ def test_layer_error_on_the_pretrained_resnet(data_dir, grid, most):
 
     layers = problems(resnet20(), [normalize(cifar("train")[0][:64])], grid)
     assert statistics.geometric_mean(map(error_ratio, layers)) < most
+
+
+@pytest.mark.parametrize("is_on_grid", [False, True])
+def test_a_long_row_is_never_left_behind_rounding(is_on_grid):
+    problem = layer_problem("int4", None, 2048, 4)
+    scheme, centre = problem.scheme, problem.centre
+    rounded = scheme.decode(scheme.encode(centre, scales := scheme.fit(centre)), scales)
+    problem = replace(problem, centre=rounded if is_on_grid else centre)
+    errors = torch.stack([scheme.decode(*LayerSolver(4, 4, moves=4)(problem)), rounded]) - problem.centre
+    ours, rounding = (errors @ problem.columns.undo_scaling() * errors).sum((1, 2)).tolist()
+    assert ours <= 0.9 * rounding + 1e-6 * float(centre.square().sum() * problem.columns.gram.diagonal(0, 1, 2).mean())
+
+
+def test_quick_corrects_unless_a_layer_is_huge():
+    def method(width):
+        model = torch.nn.Sequential(torch.nn.Linear(width, width), torch.nn.Linear(width, 8))
+        return quick_method(select(model, "int4"))
+
+    assert method(1024).follows_float and not method(2048).follows_float

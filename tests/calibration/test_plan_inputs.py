@@ -48,6 +48,12 @@ def test_a_layer_with_a_huge_input_gets_a_type_with_small_groups(size, expected)
     assert select(model, grid)[0].grid.name == expected
 
 
+def test_a_plan_keeps_a_grid_to_positive_scales():
+    model, batches = with_a_huge_channel(1)
+    grid = qadmm.plan(model, batches[:1], 5, grids=["int4-pos"], group_size=64, check=False, progress=False)
+    assert all(target.grid.positive_scales for target in select(model, grid)) and '"int4-pos"' in grid.to_toml()
+
+
 def test_groups_must_be_whole_numbers():
     with pytest.raises(qadmm.QadmmError, match="input_groups"):
         qadmm.plan(*with_a_huge_channel(1), 5, input_groups=lambda grid: 0, progress=False)

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from qadmm.errors import QadmmError, listed
-from qadmm.grids import GRID_NAMES, Grid, as_grid
+from qadmm.grids import Grid, name_of
 from qadmm.model import GridChoice, Rule, Target
 
 
@@ -43,7 +43,7 @@ class Plan(dict[str, GridChoice | None]):
         Raises:
             QadmmError: If a grid has no name, as a codebook has not.
         """
-        if unnamed := [name for name, choice in self.items() if choice and not _is_named(Rule.of(choice).grid)]:
+        if unnamed := [name for name, choice in self.items() if choice and not name_of(Rule.of(choice).grid)]:
             raise QadmmError(f"A config holds only grids that have a name, and that of {listed(unnamed)} has none.")
         lines = [f"{json.dumps(name, ensure_ascii=False)} = {json.dumps(_plain(one))}" for name, one in self.items()]
         return "\n".join(["[quantize.grid]", *lines, ""])
@@ -65,19 +65,16 @@ class Plan(dict[str, GridChoice | None]):
 def choice_for(target: Target) -> GridChoice:
     """The shortest value of a `grid` mapping that gives this target."""
     grid, size = target.grid, target.layout.group_size
-    name = grid.name if _is_named(grid) else grid
+    name = name_of(grid) or grid
     return name if size is None or not grid.scaled or grid.group_size is not None else (name, size)
-
-
-def _is_named(grid: Grid) -> bool:
-    return grid.name in GRID_NAMES and as_grid(grid.name) == grid
 
 
 def _plain(choice: GridChoice | None) -> str | list[str | int]:
     if choice is None:
         return "float"
     grid, size = Rule.of(choice)
-    return grid.name if isinstance(choice, str | Grid) else [grid.name, size or "channel"]
+    name = name_of(grid) or grid.name
+    return name if isinstance(choice, str | Grid) else [name, size or "channel"]
 
 
 def _label(choice: GridChoice | None) -> str:

@@ -10,7 +10,7 @@ from torch import nn
 
 from qadmm.calibration.capture.forwards import Forward, watchable
 from qadmm.calibration.capture.watching import Watcher
-from qadmm.calibration.options import QUICK, CalibrationJob
+from qadmm.calibration.options import CalibrationJob, quick_method
 from qadmm.calibration.results import Results
 from qadmm.calibration.sweep import Sweep
 from qadmm.model import Inputs, Target, pruned_entries
@@ -46,9 +46,8 @@ class Trials:
             forwards, held_out = (
                 [Forward(caller, x, i) for i, x in enumerate(one)] for one in (self._batches, self._held_out)
             )
-            Sweep(
-                self._model, forwards, results, CalibrationJob(QUICK, "correct", True, zeros, {}, lambda *_: None)
-            ).run()
+            job = CalibrationJob(quick_method(targets), "correct", True, zeros, {}, lambda *_: None)
+            Sweep(self._model, forwards, results, job).run()
             self._references = self._references or [
                 Reference(one(Watcher(Variant(inventory))), one.inputs, self._kind).keep_top(_TOP_CLASSES)
                 for one in held_out

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from qadmm.calibration.plan import plan
@@ -47,8 +46,7 @@ class Budget:
         if self._config.is_planned:
             targets = self._plan(batches[:_PLANNING_BATCHES])
             self._destination.check_targets(self._model, targets)
-        # A plan gives grids by their plain names, which lack what the format asks of the scales.
-        return {one.name: stored_choice(replace(one, grid=self._destination.adapted(one.grid))) for one in targets}
+        return {target.name: stored_choice(target) for target in targets}
 
     def _spare_bytes(self, bits: float) -> int:
         count, least = sum(target.parameter.numel() for target in self._smallest), sum(map(_bits, self._smallest))

@@ -13,6 +13,7 @@ from qadmm.solvers.discrete.splitting import Projection, Splitting
 _SCHEDULE = Geometric(0.3, 3.0)
 _TWO_SIDED_START, _TWO_SIDED_END, _HIGHEST_END = 0.35, 1.5, 6.0
 _SHIFTS = 0.7, 2.0
+_ONLY_SHIFT, _FEW_ITERATIONS = 1.0, 4  # so few x-updates all lie within the reach of one shift
 _TWO_SIDED_SHIFTS = 0.026, 0.078, 0.23, *_SHIFTS, 6.0, 18.0, 54.0
 _WIDE = 1024  # inputs, from which the inverses for further shifts cost more than they gain
 _REACH = 1.5  # a shift serves each ρ up to this multiple of itself; from 2 on the step would be unstable
@@ -44,7 +45,7 @@ class Annealer:
         state = Splitting(start, start, torch.zeros_like(start), _SCHEDULE.start)
 
         def prox(v: Tensor, rho: Tensor | float) -> Tensor:
-            shift = _SHIFTS[int(rho > _REACH * _SHIFTS[0])]
+            shift = _ONLY_SHIFT if iterations <= _FEW_ITERATIONS else _SHIFTS[int(rho > _REACH * _SHIFTS[0])]
             pull = torch.lerp(state.x, v, float(rho) / shift, out=v).sub_(origin)
             return v.copy_(self.filtered(pull, shift)).add_(origin)
 
