@@ -16,10 +16,11 @@ from qadmm.grids import BLOCK_NAMES, Grid, as_grid
 from qadmm.model import Rule, Target
 from qadmm.model.selection import match
 
-_CANDIDATES = "iq2_xxs", "iq2_xs", "iq2_s", "q2_k", "iq3_xxs", "iq3_s", "q3_k", "iq4_xs", "q4_k", "q5_k", "q6_k", "q8_0"
+CANDIDATES = (
+    *("iq2_xxs", "iq2_xs", "iq2_s", "q2_k", "iq3_xxs", "iq3_s", "q3_k", "iq4_xs", "q4_k", "q5_k", "q6_k", "q8_0"),
+    *("iq4_nl", "q5_0"),  # for a layer that suffers where 256 of its inputs share a scale
+)
 """The types that every backend of llama.cpp has fast kernels for, and that need no training."""
-_FINE_INPUT_CANDIDATES = "iq4_nl", "q5_0"
-"""These pay beside them only in a layer that suffers from the coarser rounding of its inputs."""
 _SMALL_BLOCK_CANDIDATES = "iq4_nl", "q4_0", "q4_1", "q5_0", "q5_1", "q8_0"
 _NEAR_ENOUGH = 0.98
 
@@ -120,7 +121,7 @@ def _candidates(template: Template, fixed: Fixed, rule: Mapping[str, str]) -> di
                     raise QadmmError(f"GGUF would split the blocks of {grid} in {name}. Give it smaller ones, or None.")
         elif all(map(is_quantized_by_llama_cpp, slots)):
             grids = [
-                *(_CANDIDATES + _FINE_INPUT_CANDIDATES if template.takes(name, "q4_k") else _SMALL_BLOCK_CANDIDATES),
+                *(CANDIDATES if template.takes(name, "q4_k") else _SMALL_BLOCK_CANDIDATES),
                 rule.get(name, "q8_0"),
             ]
         else:  # llama-quantize leaves positions in float32, but llama.cpp looks them up in any type

@@ -7,6 +7,7 @@ from typing import Any
 from qadmm.calibration.plan import plan
 from qadmm.errors import QadmmError
 from qadmm.formats import gguf
+from qadmm.formats.gguf.input_rounding import input_group
 from qadmm.model import Target, select
 from qadmm.recipes.language.choices import Choices, stored_choice
 from qadmm.recipes.language.config import GridConfig
@@ -82,6 +83,8 @@ class Budget:
         grids = {name: list(map(stored_choice, row)) for name, row in candidates.items()}
         fused = ([name for name in names if name in candidates] for names in self._destination.fused(model))
         options: dict[str, Any] = {"grids": grids, "together": list(filter(None, fused)), "check": checks}
+        if self._template is not None:
+            options["input_groups"] = input_group
         if config.bits is not None:
             return select(model, plan(model, batches, config.bits, **options))
         spare = math.floor((1 - _HEADROOM) * self.expected_bytes) - self._least_bytes

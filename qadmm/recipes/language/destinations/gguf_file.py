@@ -10,6 +10,7 @@ import torch
 
 from qadmm.errors import QadmmError
 from qadmm.formats import gguf
+from qadmm.formats.gguf.sizing import CANDIDATES
 from qadmm.formats.model_folder import skeleton
 from qadmm.formats.model_folder.configs import stored_config
 from qadmm.grids import Grid
@@ -23,7 +24,7 @@ _CONTEXT = 512
 class GgufDestination(Destination):
     result = "model.gguf"
     default_grid = "q4_k"  # as are llama.cpp's most used files
-    candidates = ("q1_0", "q2_k", "q3_k", "iq4_nl", "q4_k", "q5_0", "q5_k", "q6_k", "q8_0")  # q2_0 is slow on x86
+    candidates = ("q1_0", *CANDIDATES)  # q2_0 is slow on x86
     template: gguf.Template
 
     @property
