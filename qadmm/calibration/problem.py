@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qadmm.calibration.metric import InputMetric, Metric, Ridge
+from qadmm.calibration.metric import InputMetric, Metric, Ridge, positive_median
 from qadmm.calibration.statistics import Statistics
 from qadmm.grids import Scales
 from qadmm.weights import Scheme
@@ -16,6 +16,7 @@ _FEWEST_HELD_OUT = 16
 _PIECE_ROWS, _VALIDATED_OUTPUTS = 4096, 256
 _LEAST_SPREAD = 1.04  # of G, below which solving the rows separately is as good, and faster
 _SCARCE = 2  # samples for each input
+_MOST_CHANGE = 3.0  # of W, relative to its size, over the relative error of a typical row
 _MOST_STRETCH = 0.6
 
 
@@ -128,17 +129,40 @@ class Regression:
         ridge, share = self._validated(inputs, pull if column_gains is None else pull.mul_(column_gains))
         for rows in pull.split(_PIECE_ROWS, 1):
             rows.copy_(ridge.solve(rows).mul_(share))
-        return pull.flatten(0, 1) if row_gains is None else pull.flatten(0, 1).div_(row_gains)
+        return self._bounded(pull.flatten(0, 1) if row_gains is None else pull.flatten(0, 1).div_(row_gains))
+
+    def _bounded(self, change: Tensor) -> Tensor:
+        """Shrink a change of W that is out of proportion to a typical row's error.
+
+        Cross-validation lets such a change pass if a few rows have huge errors, or if most rows are alike, as the
+        silence that pads a short recording is. Other inputs then suffer far more than they would from rounding.
+        """
+        outputs, inputs = self._some_outputs, self._statistics.held_inputs
+        if inputs is None or (errors := self._held_errors()) is None:
+            return change
+        wanted = inputs[..., :-1] @ self._grouped(self._applied(self.weight))[:, outputs].mT
+        typical, size = (positive_median(torch.linalg.vector_norm(one, dim=(0, 2))) for one in (errors, wanted))
+        most = _MOST_CHANGE * typical / size * torch.linalg.vector_norm(self.weight)
+        return change.mul_((most / torch.linalg.vector_norm(change)).nan_to_num(1.0).clamp_max(1))
+
+    @property
+    def _some_outputs(self) -> slice:
+        """Those of each group that stand for all of a large layer."""
+        return slice(None, None, -(-len(self.weight) // len(self._statistics.gram) // _VALIDATED_OUTPUTS))
+
+    def _held_errors(self) -> Tensor | None:
+        """The deficit in the held-out rows, for some outputs."""
+        if (rows := self._statistics.held_errors) is None:
+            return None
+        if self._statistics.drift is None:
+            return rows[..., self._some_outputs]
+        return rows @ self._grouped(self._applied(self.weight))[:, self._some_outputs].mT
 
     def _validated(self, inputs: InputMetric, pull: Tensor) -> tuple[Ridge, float]:
-        """The damping of the correction, and the share of it to apply. Some outputs of a large layer stand for all."""
-        statistics, outputs = self._statistics, slice(None, None, -(-pull.shape[1] // _VALIDATED_OUTPUTS))
-        if inputs.held_out is None or (rows := statistics.held_errors) is None or self._deficit is None:
+        """The damping of the correction, and the share of it to apply."""
+        statistics, outputs = self._statistics, self._some_outputs
+        if inputs.held_out is None or (rows := self._held_errors()) is None or self._deficit is None:
             return inputs.light, statistics.samples / (statistics.samples + self.weight.shape[1])
-        if statistics.drift is None:
-            rows = rows[..., outputs]
-        else:
-            rows = rows @ self._grouped(self._applied(self.weight))[:, outputs].mT
         targets = self._centred(rows, self._deficit[:, outputs, -1:].mT)
         (share, error), (light_share, light_error) = (
             _held_out_fit(ridge, pull[:, outputs], targets) for ridge in (inputs, inputs.light)

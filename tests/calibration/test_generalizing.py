@@ -6,7 +6,8 @@ from torch import nn
 
 from qadmm.calibration.layer import LayerSolver
 from qadmm.calibration.metric import InputMetric, Ridge
-from qadmm.calibration.problem import LayerProblem
+from qadmm.calibration.problem import LayerProblem, Regression
+from qadmm.calibration.statistics import Statistics
 from qadmm.grids import as_grid
 from qadmm.weights import Layout, Scheme
 from tests.calibration.helpers import Custom, correlated, problems, rounded_copy
@@ -86,3 +87,17 @@ def test_the_stream_is_corrected_through_a_norm(between, is_corrected):
     before = (quantized(x) - model(x)).square().sum()
     quantized.b.weight.data = second.centre
     assert float((quantized(x) - model(x)).square().sum() / before) == pytest.approx(1 - is_corrected, abs=0.2)
+
+
+@pytest.mark.parametrize("is_rare", [False, True])
+def test_a_correction_stays_in_proportion_to_a_typical_error(is_rare):
+    """The first input explains the deficit, in every row or in one of 32. Cross-validation approves of both."""
+    x, weight, change = torch.randn(1024, 16), torch.randn(8, 16), torch.zeros(8, 16)
+    x[:, 0] *= torch.arange(1024) % 32 == 0 if is_rare else 1
+    change[:, 0] = 4
+    rows, deficit = torch.cat([x, torch.ones(1024, 1)], 1)[None], (x @ change.T + 0.04 * torch.randn(1024, 8))[None]
+    sums = {"total": x.sum(0)[None, None], "deficit": deficit.mT @ rows, "samples": 1024, "independent": 1024}
+    statistics = Statistics((x.T @ x)[None], 1024, **sums, held_inputs=rows[:, :256], held_errors=deficit[:, :256])
+    problem = Regression(weight, statistics, None, False).problem(Scheme(as_grid("int8"), Layout((8, 16))), None, False)
+    moved = float((problem.centre - weight).norm())
+    assert moved < 0.04 * weight.norm() if is_rare else moved == pytest.approx(float(change.norm()), rel=0.05)
