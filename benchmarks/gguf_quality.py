@@ -7,12 +7,12 @@ runs every file. Each step is kept under runs/, and the command resumes. docs/re
 import argparse
 import json
 import os
+import resource
 import statistics
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
-from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -32,24 +32,23 @@ LENGTH, TEST_WINDOWS = 512, 4
 class Files:
     """The GGUF files of one model, each made when it is first asked for."""
 
-    def __init__(self, model: str, tokens: int) -> None:
-        self.name, self.tokens = model, tokens
+    def __init__(self, model: str, tokens: int, precision: str = "float32") -> None:
+        self.name, self.tokens, self.precision = model, tokens, precision
         self.folder = records.RUNS / "gguf" / f"{Path(model).name}-{tokens}"
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(model)
 
-    @cached_property
     def _model(self):
-        return transformers.AutoModelForCausalLM.from_pretrained(self.name, dtype=torch.float32)
+        return transformers.AutoModelForCausalLM.from_pretrained(self.name, dtype=getattr(torch, self.precision))
 
     def unquantized(self) -> Path:
         if not (path := self.folder / "float.gguf").exists():
-            qadmm.export_gguf(self._model, {}, self.tokenizer, path)
+            qadmm.export_gguf(self._model().float(), {}, self.tokenizer, path)
         return path
 
     def ours(self, grid: str) -> Path:
         out = self.folder / f"{grid}-{records.fingerprint('qadmm')}"
         line = self.name, "--download", "--grid", grid, "--tokens", self.tokens, "--out", out, "--resume"
-        line += "--set", "data.held_out_tokens=1280"
+        line += "--set", "data.held_out_tokens=1280", "--set", f"precision={self.precision}"
         subprocess.run([sys.executable, "-m", "qadmm", "quantize", *map(str, line)], check=True)
         return out / "model.gguf"
 
@@ -66,7 +65,7 @@ class Files:
     def _importance(self) -> Path:
         """From as much of the model's own text as qadmm calibrates on."""
         if not (text := self.folder / "own.txt").exists():
-            batches = qadmm.sample_batches(self._model, self.tokenizer, self.tokens)
+            batches = qadmm.sample_batches(self._model(), self.tokenizer, self.tokens)
             with atomic_write(text) as partial:
                 partial.write_text(
                     "".join(self.tokenizer.decode(one["input_ids"].flatten()) for one in batches), "utf-8"
@@ -95,12 +94,15 @@ def measure(files: Files, grid: str, results: Path) -> None:
     start = sum(os.times()[2:4])  # the time of child processes
     paths = {"qadmm": files.ours(grid)}
     seconds = round(sum(os.times()[2:4]) - start)
+    memory = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     report = json.loads(paths["qadmm"].with_name("report.json").read_text())
     paths["llama-quantize"] = files.theirs(grid)
     for tool, figures in files.score(paths).items():
         row = {"model": files.name, "grid": grid, "tool": tool, "tokens": files.tokens}
         row |= {"bytes": paths[tool].stat().st_size} | figures | records.circumstances()
-        row |= {"seconds": seconds, "reported_kl": report["kl"]} if tool == "qadmm" else {}
+        if tool == "qadmm":
+            row |= {"seconds": seconds, "memory": memory, "precision": files.precision}
+            row |= {"reported_kl": report["kl"], "forecast": report["forecast"]}
         records.store(results, row, ("model", "grid", "tool"))
 
 
@@ -136,13 +138,14 @@ def main() -> None:
     parser.add_argument("grids", nargs="*", type=str.lower, help="with none, only print the table")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--tokens", type=int, default=16384, help="to calibrate on")
+    parser.add_argument("--precision", choices=["float32", "bfloat16"], default="float32", help="of qadmm's passes")
     parser.add_argument("--speed", nargs="+", type=Path, default=[], metavar="FILE", help="time generation from these")
     parser.add_argument("--results", type=Path, default=RESULTS)
     options = parser.parse_args()
     if (options.grids or options.speed) and llama_cpp.library() is None:
         raise SystemExit(f"This {llama_cpp.MISSING}.")
     for grid in options.grids:
-        measure(Files(options.model, options.tokens), grid, options.results)
+        measure(Files(options.model, options.tokens, options.precision), grid, options.results)
     for path in options.speed:
         print(f"{path}: {tokens_per_second(path):.0f} tokens a second")
     show(options.results)

@@ -14,6 +14,8 @@ from torch import nn
 from torch.nn.utils import prune
 
 import qadmm
+from qadmm.calibration.layer import LayerSolver
+from qadmm.calibration.options import QUICK
 from qadmm.calibration.plan.knapsack import solve_knapsack
 from qadmm.model import select
 from qadmm.model.outputs import Reference
@@ -269,3 +271,15 @@ def test_an_offloaded_model_gets_the_same_plan(tmp_path):
         [one.cost for one in expected.estimates.values()], rel=0.05
     )
     assert all(parameter.is_meta for parameter in model.parameters())
+
+
+def test_trials_of_huge_layers_solve_a_weight_once_for_each_grid(monkeypatch):
+    model, batches = nn.Sequential(*(nn.Linear(64, 64, bias=False) for _ in range(3))), list(torch.randn(4, 128, 64))
+    rivals = [{"0": "int3", "1": "int5", "2": "int4"}, {"0": "int3", "1": "int4", "2": "int5"}]
+    solve, solved = LayerSolver.__call__, []
+    monkeypatch.setattr("qadmm.calibration.options.is_huge", lambda *_: True)
+    monkeypatch.setattr(LayerSolver, "__call__", lambda self, one: solved.append(self) or solve(self, one))
+    shared = plan(model, batches, 4.5, grids=["int3", "int4", "int5"], rivals=rivals).trials
+    assert 3 < solved.count(QUICK.solve) < 3 * len(shared)
+    alone = plan(model, batches, 4.5, grids=["int3", "int4", "int5"], rivals=rivals[1:]).trials
+    assert shared["rival 2"] == pytest.approx(alone["rival 1"], rel=0.05)

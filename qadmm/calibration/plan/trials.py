@@ -17,6 +17,7 @@ from qadmm.model import Inputs, Target, pruned_entries
 from qadmm.model.outputs import OutputKind, Reference
 from qadmm.model.running import Caller
 from qadmm.model.substituting import Inventory, Variant
+from qadmm.weights import QuantizedWeight
 
 _MOST_BATCHES, _HELD_OUT_SHARE, _MOST_HELD_OUT = 16, 4, 4
 _TOP_CLASSES = 1024
@@ -35,10 +36,16 @@ class Trials:
         self._model, self._held_out, self._kind = model, held_out, kind
         self._batches = batches[:: -(-len(batches) // _MOST_BATCHES)]
         self._references: list[Reference] = []
+        self._solved: dict[Target, QuantizedWeight] = {}
 
     def distance(self, targets: Sequence[Target]) -> float:
-        """The mean distance from the float model's output after a quick calibration."""
-        inventory = Inventory(self._model, targets)
+        """The mean distance from the float model's output after a quick calibration.
+
+        If no layer makes up for earlier ones, a weight that had the same grid in the last trial is not solved again.
+        """
+        inventory, method = Inventory(self._model, targets), quick_method(targets)
+        solved = {one.name: self._solved[one] for one in targets if one in self._solved}
+        self._solved.clear()
         with warnings.catch_warnings(action="ignore"):  # `calibrate` gives these for the grids that are chosen
             zeros = pruned_entries(targets, None, lambda target: inventory.load(target.parameter))
         results, caller = Results(inventory, zeros), Caller(self._model, inventory.device(targets[0].parameter))
@@ -46,8 +53,9 @@ class Trials:
             forwards, held_out = (
                 [Forward(caller, x, i) for i, x in enumerate(one)] for one in (self._batches, self._held_out)
             )
-            job = CalibrationJob(quick_method(targets), "correct", True, zeros, {}, lambda *_: None)
+            job = CalibrationJob(method, "correct", True, zeros, solved, lambda *_: None)
             Sweep(self._model, forwards, results, job).run()
+            self._solved = {} if method.follows_float else {one: results.weights[one.name] for one in targets}
             self._references = self._references or [
                 Reference(one(Watcher(Variant(inventory))), one.inputs, self._kind).keep_top(_TOP_CLASSES)
                 for one in held_out
