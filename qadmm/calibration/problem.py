@@ -1,6 +1,7 @@
 """One layer's least-squares objective, as a weighted distance from the best float values."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -53,6 +54,11 @@ class LayerProblem:
     def has_few_samples(self) -> bool:
         groups, _, inputs = self.columns.gram.shape
         return groups == 1 and isinstance(self.columns, InputMetric) and self.columns.count < _SCARCE * inputs
+
+    def for_unseen_outputs(self) -> "LayerProblem":
+        """Without G if there are fewer samples than outputs. It would move errors to the classes that none has."""
+        assert isinstance(self.columns, InputMetric)
+        return replace(self, rows=None) if self.columns.count < len(self.centre) else self
 
     def unshrunk(self, solved: Tensor) -> "LayerProblem":
         """The problem whose solution is as long as the centre, given this one's solution.
@@ -138,7 +144,7 @@ class Regression:
         silence that pads a short recording is. Other inputs then suffer far more than they would from rounding.
         """
         outputs, inputs = self._some_outputs, self._statistics.held_inputs
-        if inputs is None or (errors := self._held_errors()) is None:
+        if inputs is None or (errors := self._held_errors) is None:
             return change
         wanted = inputs[..., :-1] @ self._grouped(self._applied(self.weight))[:, outputs].mT
         typical, size = (positive_median(torch.linalg.vector_norm(one, dim=(0, 2))) for one in (errors, wanted))
@@ -150,6 +156,7 @@ class Regression:
         """Those of each group that stand for all of a large layer."""
         return slice(None, None, -(-len(self.weight) // len(self._statistics.gram) // _VALIDATED_OUTPUTS))
 
+    @cached_property
     def _held_errors(self) -> Tensor | None:
         """The deficit in the held-out rows, for some outputs."""
         if (rows := self._statistics.held_errors) is None:
@@ -161,7 +168,7 @@ class Regression:
     def _validated(self, inputs: InputMetric, pull: Tensor) -> tuple[Ridge, float]:
         """The damping of the correction, and the share of it to apply."""
         statistics, outputs = self._statistics, self._some_outputs
-        if inputs.held_out is None or (rows := self._held_errors()) is None or self._deficit is None:
+        if inputs.held_out is None or (rows := self._held_errors) is None or self._deficit is None:
             return inputs.light, statistics.samples / (statistics.samples + self.weight.shape[1])
         targets = self._centred(rows, self._deficit[:, outputs, -1:].mT)
         (share, error), (light_share, light_error) = (

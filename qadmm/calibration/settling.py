@@ -104,10 +104,10 @@ class Settler:
             scaled = Scheme(as_grid("binary"), replace(problem.scheme.layout, group_size=None))
             codes = self._request.method.solve(replace(problem, scheme=scaled, scales=None)).codes
             return LayerSolution(codes, problem.scheme.fit(problem.centre))
-        solution = self._request.method.solve(problem)
-        if problem.has_few_samples and part == self._survey.last_product:  # no later layer makes up for its shrinkage
-            return self._request.method.solve(problem.unshrunk(problem.scheme.decode(*solution)))
-        return solution
+        if problem.has_few_samples and part == self._survey.last_product:  # no later layer makes up for its errors
+            problem = problem.for_unseen_outputs()
+            problem = problem.unshrunk(problem.scheme.decode(*self._request.method.solve(problem)))
+        return self._request.method.solve(problem)
 
     def _add(self, part: Part, solution: LayerSolution) -> None:
         self._results.add(part, solution)

@@ -16,6 +16,7 @@ from qadmm.calibration.layer import LayerSolution
 from qadmm.calibration.options import Method
 from qadmm.model import named_tensors, select
 from qadmm.model.batch_norm import refresh_batch_norm
+from qadmm.model.outputs import Reference
 from qadmm.weights import QuantizedWeight, check_on_grid
 from tests.calibration.helpers import (
     Custom,
@@ -588,3 +589,17 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path):
     weights = calibrate(model, [x], "int2-zp", group_size=4, checkpoint=folder, progress=False)
     assert same_codes(weights, SolvedWeights(folder).solved())
     assert weights["weight"].codes[0].tolist() == [-2, -1, -1, 0, -2, -1, 1, -2]
+
+
+def test_a_head_with_more_classes_than_samples_spares_the_classes_that_none_has(monkeypatch):
+    model = nn.Linear(128, 256)
+    nn.init.normal_(model.weight, std=0.3)
+    x = model.weight.detach() + 0.3 * torch.randn(256, 128)
+
+    def divergence():
+        calibrate(quantized := copy.deepcopy(model), x[:64].split(16), "int2", progress=False)
+        return float(Reference(model(x[64:]).detach(), kind="logits").distance(quantized(x[64:]).detach()))
+
+    spared = divergence()
+    monkeypatch.setattr("qadmm.calibration.problem.LayerProblem.for_unseen_outputs", lambda self: self)
+    assert spared < 0.9 * divergence()
