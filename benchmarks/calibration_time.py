@@ -5,13 +5,12 @@ PYTHONPATH, and "gptq" needs llm-compressor there, which pins other versions tha
 """
 
 import argparse
-import time
 from functools import partial
 
 import torch
 
 from benchmarks import records
-from benchmarks.common import print_table
+from benchmarks.common import cpu_seconds, print_table
 from benchmarks.panel import methods
 from benchmarks.panel.slices import Slice
 
@@ -62,16 +61,10 @@ def measure(row: str) -> dict:
     model, batches = BLOCK.model("encyclopedia"), list(BLOCK.text("encyclopedia", "calibration")["inputs"].split(4))
     vars(BLOCK).pop("whole")
     with torch.no_grad():
-        forward = len(batches) * min(cpu_seconds(partial(model[0], batch)) for batch in batches[:3])
-    seconds = cpu_seconds(partial(quantize, model, BLOCK.layers(model), batches, grid))
+        forward = len(batches) * min(cpu_seconds(model[0], batch) for batch in batches[:3])
+    seconds = cpu_seconds(quantize, model, BLOCK.layers(model), batches, grid)
     errors = {kind: BLOCK.divergence(model, kind, "validation") for kind in KINDS}
     return {"row": row, "grid": grid, "seconds": seconds, "forward": forward, "errors": errors}
-
-
-def cpu_seconds(function) -> float:
-    start = time.process_time()
-    function()
-    return time.process_time() - start
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ import itertools
 import os
 import statistics
 import tarfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,12 @@ def resnet20() -> CifarResNet:
     model = CifarResNet(20)
     model.load_state_dict({name.removeprefix("module."): value for name, value in saved["state_dict"].items()})
     return model.eval()
+
+
+def cpu_seconds(function, *arguments) -> float:
+    start = time.process_time()
+    function(*arguments)
+    return time.process_time() - start
 
 
 def spread(values) -> str:

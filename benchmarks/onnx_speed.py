@@ -21,7 +21,7 @@ import torch
 from onnxruntime.quantization import quantize_dynamic
 
 from benchmarks import records
-from benchmarks.common import print_table
+from benchmarks.common import cpu_seconds, print_table
 from benchmarks.onnx_tasks import TASKS
 
 PEERS = {"quantize_dynamic": {}, "quantize_dynamic-per-channel": {"per_channel": True}}
@@ -122,12 +122,6 @@ def measure_times(task, folder: Path, seconds: float) -> dict:
             rounds.append({name: cpu_seconds(task.run, opened[name], batch) for name in order})
         times[str(size)] = {name: [one[name] for one in rounds] for name in names}
     return times
-
-
-def cpu_seconds(function, *arguments) -> float:
-    start = time.process_time()
-    function(*arguments)
-    return time.process_time() - start
 
 
 def show(name: str, task, folder: Path, times: dict) -> None:

@@ -71,7 +71,8 @@ def calibrate(
         activations: A grid for the inputs of the quantized layers, or a mapping from patterns to one: "binary",
             "ternary", "int2" to "int8", or with a range for each token "int8-dynamic" and so on. The model then rounds
             them by hooks, and the weights are solved for the rounded inputs.
-        quick: Skip the backward pass and iterate less, for a somewhat worse result in less time.
+        quick: Skip the backward pass and iterate less, for a somewhat worse result in less time. With layers of
+            2,048 by 2,048 weights or more, a layer then also does not make up for the error of those before it.
         keep_zeros: Whether weights that are exactly 0 stay 0. By default they do in a weight that looks pruned.
         batch_norm: "correct" moves the running statistics only by what quantization changes. "reestimate" replaces
             them with those of the batches, for data that differ from the model's training data.

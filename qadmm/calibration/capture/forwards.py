@@ -13,7 +13,7 @@ from qadmm.calibration.capture.padding import Padding
 from qadmm.model import Inputs
 from qadmm.model.hooks import set_until_exit
 from qadmm.model.offloading import Spill, loading_disabled
-from qadmm.model.outputs import Reference
+from qadmm.model.outputs import OutputKind, Reference
 from qadmm.model.probing import Probe
 from qadmm.model.running import Caller, observable
 
@@ -33,13 +33,15 @@ class Forward:
     def __call__(self, watcher: Any, autocast: torch.dtype | None = None) -> Any:
         return self.caller(self.inputs, self.given_index, watcher, autocast)
 
-    def backward(self, watcher: Any, probe: Probe, autocast: torch.dtype | None = None) -> None:
+    def backward(
+        self, watcher: Any, probe: Probe, autocast: torch.dtype | None = None, kind: OutputKind | None = None
+    ) -> None:
         """A forward and a backward pass. For an offloaded model, the blocks' inputs wait on disk in between."""
 
         def run() -> None:
             with torch.enable_grad():
                 output = self(watcher, autocast)
-                probe.backward(output, Reference(output, self.inputs))
+                probe.backward(output, Reference(output, self.inputs, kind))
 
         trim_between_batches()
         if not watcher.inventory.offloaded:

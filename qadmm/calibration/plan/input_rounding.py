@@ -14,6 +14,7 @@ from qadmm.calibration.capture.tracking import Tracker
 from qadmm.calibration.capture.uses import Use
 from qadmm.errors import QadmmError, is_out_of_memory, warn_user
 from qadmm.model import Inputs
+from qadmm.model.outputs import OutputKind
 from qadmm.model.probing import Probe
 from qadmm.model.running import Caller
 from qadmm.model.substituting import Inventory, Variant
@@ -31,7 +32,13 @@ def round_in_groups(inputs: Tensor, size: int) -> Tensor:
     return (groups / scales).round_().mul_(scales).flatten(-2).to(inputs.dtype)
 
 
-def rounding_costs(model: nn.Module, batches: Sequence[Inputs], inventory: Inventory, sizes: Collection[int]) -> Costs:
+def rounding_costs(
+    model: nn.Module,
+    batches: Sequence[Inputs],
+    inventory: Inventory,
+    sizes: Collection[int],
+    kind: OutputKind | None = None,
+) -> Costs:
     """The distance from the float model that rounding adds at each weight alone, to second order."""
     costs: Costs = defaultdict(float)
     batches = batches[:: -(-len(batches) // _MOST_BATCHES)]
@@ -40,7 +47,7 @@ def rounding_costs(model: nn.Module, batches: Sequence[Inputs], inventory: Inven
         for index, inputs in enumerate(batches):
             forward, probe = Forward(caller, inputs, index), Probe(index)
             try:
-                forward.backward(_Observer(Variant(inventory), forward, probe, sizes, costs), probe)
+                forward.backward(_Observer(Variant(inventory), forward, probe, sizes, costs), probe, kind=kind)
             except (RuntimeError, QadmmError) as error:
                 if is_out_of_memory(error.__cause__ or error):
                     raise

@@ -105,7 +105,7 @@ def plan(
     with tqdm(total=len(inputs), desc="Planning", unit="batch", disable=not progress) as bar:
         sensitivities, is_kl = measure_sensitivities(model, inputs, inventory, output, bar.update)
     costs = _costs(tqdm(options, "Pricing grids", unit="layer", disable=not progress), inventory, sensitivities)
-    of_engine = _engine_costs(model, inputs, inventory, costs, input_groups)
+    of_engine = _engine_costs(model, inputs, inventory, costs, input_groups, output)
     costs = {target: cost + of_engine[target] for target, cost in costs.items()}
     allotment = Allotment(
         options, option_sizes, [[sum(map(costs.__getitem__, one)) for one in row] for row in options], capacity
@@ -142,13 +142,14 @@ def _engine_costs(
     inventory: Inventory,
     targets: Collection[Target],
     input_groups: Callable[[Grid], int] | None,
+    output: OutputKind | None,
 ) -> dict[Target, float]:
     if input_groups is None:
         return dict.fromkeys(targets, 0.0)
     sizes = {target: input_groups(target.grid) for target in targets}
     if odd := [size for size in sizes.values() if type(size) is not int or size < 1]:
         raise QadmmError(f"`input_groups` must give a positive whole number for each grid, not {odd[0]!r}.")
-    found = rounding_costs(model, batches, inventory, set(sizes.values()))
+    found = rounding_costs(model, batches, inventory, set(sizes.values()), output)
     return {target: found.get((target.name, size), 0.0) for target, size in sizes.items()}
 
 
