@@ -85,13 +85,13 @@ def with_tokens(batches):
         real_exit(self, *error)
 
     Replay.__init__, Replay.__exit__ = lambda self, *given: replays.append(self) or real_init(self, *given), note
-    briefly(llama(128, 384, 2), text(batches, 512), BLOCKS)
+    briefly(llama(512, 1536, 2), text(batches, 512), BLOCKS)
     return {"waiting": most[0]}
 
 
 def tokens(_):
     few, many = (apart("tokens", with_tokens, batches) for batches in (12, 36))
-    total, waiting = ((many[key] - few[key]) / (24 * 512 * 128) for key in ("peak", "waiting"))
+    total, waiting = ((many[key] - few[key]) / (24 * 512 * 512) for key in ("peak", "waiting"))
     print_table(
         ["Bytes for each further token and channel", "Of which wait on the CPU"], [[f"{total:.1f}", f"{waiting:.1f}"]]
     )
@@ -161,12 +161,12 @@ def offloaded(_):
 
 def in_group(store, size, rank):
     dist.init_process_group("gloo", f"file://{store}", world_size=size, rank=rank)
-    model, batches = llama(128, 1280, 1), text(9, 512)
+    model, batches = llama(768, 2304, 1), text(17, 512)
     exact, began = copy.deepcopy(model), time.process_time()
-    qadmm.calibrate(model, batches[:8], BLOCKS, process_group=dist.group.WORLD, progress=False)
+    qadmm.calibrate(model, batches[:16], BLOCKS, process_group=dist.group.WORLD, progress=False)
     seconds = time.process_time() - began
     with torch.no_grad():
-        distance = Reference(exact(batches[8])).distance(model(batches[8]))
+        distance = Reference(exact(batches[16])).distance(model(batches[16]))
     dist.destroy_process_group()
     return seconds, float(distance)
 

@@ -84,9 +84,8 @@ class Regression:
         self.weight, self._statistics, self._factors = weight, statistics, factors
         samples, self._margins = statistics.samples, _NARROW if statistics.patches else WIDE
         self._share = min(samples / (samples + _BIAS_PRIOR), 0.999) if has_shift else 0.0
-        self._deficit = statistics.deficit
-        if statistics.drift is not None:
-            self._deficit = self._grouped(self._applied(weight)) @ statistics.drift
+        self._cross = statistics.deficit if statistics.drift is None else statistics.drift
+        self._total_deficit = None if self._cross is None else self._at_outputs(self._cross[..., -1:])
 
     def problem(self, scheme: Scheme, curvature: list[Tensor] | None, transposed: bool) -> LayerProblem:
         """`curvature` holds the blocks of G. If `transposed`, the scheme's rows are the matmul's inputs."""
@@ -118,7 +117,7 @@ class Regression:
         statistics = self._statistics
         assert statistics.total is not None
         missing = self._grouped(self._applied(self.weight - quantized)) @ statistics.total.mT
-        missing = missing if self._deficit is None else missing + self._deficit[..., -1:]
+        missing = missing if self._total_deficit is None else missing + self._total_deficit
         return missing.flatten() * (self._share / statistics.count)
 
     def _correction(self, inputs: InputMetric, row_gains: Tensor | None, column_gains: Tensor | None) -> Tensor | None:
@@ -128,14 +127,18 @@ class Regression:
         does clearly better, as it does when an earlier layer's error is linear in this layer's inputs.
         """
         statistics = self._statistics
-        if self._deficit is None or statistics.total is None:
+        if self._cross is None or statistics.total is None:
             return None
         mean = statistics.total * (self._share / statistics.count)
-        pull = self._deficit[..., :-1].addcmul(self._deficit[..., -1:], mean, value=-1)
+        pull = self._at_outputs(self._cross[..., :-1].addcmul(self._cross[..., -1:], mean, value=-1))
         ridge, share = self._validated(inputs, pull if column_gains is None else pull.mul_(column_gains))
         for rows in pull.split(_PIECE_ROWS, 1):
             rows.copy_(ridge.solve(rows).mul_(share))
         return self._bounded(pull.flatten(0, 1) if row_gains is None else pull.flatten(0, 1).div_(row_gains))
+
+    def _at_outputs(self, sums: Tensor) -> Tensor:
+        """Sums of the deficit, from those that the statistics hold."""
+        return sums if self._statistics.drift is None else self._grouped(self._applied(self.weight)) @ sums
 
     def _bounded(self, change: Tensor) -> Tensor:
         """Shrink a change of W that is out of proportion to a typical row's error.
@@ -168,9 +171,9 @@ class Regression:
     def _validated(self, inputs: InputMetric, pull: Tensor) -> tuple[Ridge, float]:
         """The damping of the correction, and the share of it to apply."""
         statistics, outputs = self._statistics, self._some_outputs
-        if inputs.held_out is None or (rows := self._held_errors) is None or self._deficit is None:
+        if inputs.held_out is None or (rows := self._held_errors) is None or self._total_deficit is None:
             return inputs.light, statistics.samples / (statistics.samples + self.weight.shape[1])
-        targets = self._centred(rows, self._deficit[:, outputs, -1:].mT)
+        targets = self._centred(rows, self._total_deficit[:, outputs].mT)
         (share, error), (light_share, light_error) = (
             _held_out_fit(ridge, pull[:, outputs], targets) for ridge in (inputs, inputs.light)
         )
