@@ -35,6 +35,8 @@ from qadmm.weights import ModelWeights, QuantizedWeight
 
 RATES = 0.1, 0.3, 0.9, 2.7
 """The rates that are tried, times √steps: how many spacings the gradient's noise would carry a free weight in a run."""
+LOWER_RATES = 0.03, 0.01
+"""Those that are tried if the first does harm."""
 BLOCK_SHARE = 3.0
 """The blocks' part of the loss at the start, over the output's."""
 
@@ -67,11 +69,14 @@ class Distillation:
         if progress.rate is None:
             if file:
                 file.save(learner, progress)
-            progress.rate = self._choose_rate()
+            progress.rate = self._choose_rate(before)
         after = self._train(progress, settings.steps, file, "Distilling")
         while not after < before and not settings.learning_rate and (progress.rate or 0) > 2 * settings.untried_rate:
             progress = self._new_progress((progress.rate or 0) / 3)  # the trials were too short to show its harm
             after = self._train(progress, settings.steps, file, "Distilling at a lower rate")
+        if not after < before and not settings.learning_rate and settings.steps >= _LEAST_TRIED_STEPS:
+            progress = self._new_progress(progress.rate)  # it has overfitted, which a run as short as a trial may not
+            after = self._trial(progress)
         if not after < before:
             learner.reset()
             warn_user(
@@ -134,23 +139,29 @@ class Distillation:
             parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
         return float(average(distance.detach(), student.groups))
 
-    def _choose_rate(self) -> float:
+    def _choose_rate(self, before: float) -> float:
         """The highest rate at which a short run ends about as well on the held-out batches as any lower one.
 
-        Not the best one: a short run shows all of a rate's noise, and little of what a long run gains by it.
+        Not the best one: a short run shows all of a rate's noise, and little of what a long run gains by it. If the
+        first rate ends worse than the start, which is at `before`, lower ones are tried until one does not.
         """
         steps = self._settings.steps
         if steps < _LEAST_TRIED_STEPS:
             return self._settings.untried_rate
-        chosen, best = RATES[0] / math.sqrt(steps), math.inf
-        for rate in (travel / math.sqrt(steps) for travel in RATES):
-            with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
-                length = max(int(steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
-                distance = self._train(self._new_progress(rate), length, None, f"Trying the rate {rate:.2g}")
-            if not distance < best * _TRIAL_TOLERANCE:
+        chosen, *higher = (travel / math.sqrt(steps) for travel in RATES)
+        if not (best := self._trial(self._new_progress(chosen))) < before:
+            *lower, lowest = (travel / math.sqrt(steps) for travel in LOWER_RATES)
+            return next((rate for rate in lower if self._trial(self._new_progress(rate)) < before), lowest)
+        for rate in higher:
+            if not (distance := self._trial(self._new_progress(rate))) < best * _TRIAL_TOLERANCE:
                 break
             chosen, best = rate, min(best, distance)
         return chosen
+
+    def _trial(self, progress: Progress) -> float:
+        length = max(int(self._settings.steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
+        with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
+            return self._train(progress, length, None, f"Trying the rate {progress.rate:.2g}")
 
     def _start(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> ModelWeights:
         """The teacher runs first, so a batch that does not fit is found before the long calibration."""

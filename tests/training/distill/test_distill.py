@@ -90,9 +90,25 @@ def test_trials_reject_a_rate_that_does_harm_and_leave_no_trace(monkeypatch):
 
 
 def test_a_tried_rate_that_does_harm_is_lowered(monkeypatch):
-    monkeypatch.setattr(loop.Distillation, "_choose_rate", lambda _: 27.0)
+    monkeypatch.setattr(loop.Distillation, "_choose_rate", lambda *_: 27.0)
     weights = distill(teacher(), start=rounded(teacher()), steps=12, train="scales")
     assert weights.improved and weights.learning_rate in (9, 3, 1, pytest.approx(1 / 3)) and len(weights.losses) == 12
+
+
+def test_lower_rates_are_tried_if_the_first_does_harm(monkeypatch):
+    monkeypatch.setattr(loop, "RATES", (400.0, 800.0))
+    monkeypatch.setattr(loop, "LOWER_RATES", (200.0, 0.5, 0.001))
+    weights = distill(teacher(), start=rounded(teacher()), steps=64)
+    assert weights.improved and weights.learning_rate == 0.5 / 8
+
+
+def test_a_short_run_takes_the_place_of_one_that_ends_worse_than_the_start(monkeypatch):
+    monkeypatch.setattr(loop, "RATES", (0.3,))
+    monkeypatch.setattr(loop, "rate_factor", lambda step, steps: 1.0 if steps < 64 else 1000.0)
+    model = teacher()
+    weights = distill(model, start=rounded(model), steps=64)
+    assert weights.improved and len(weights.losses) == 16
+    on_grid(model, weights)
 
 
 def test_a_start_brings_the_biases_that_it_was_solved_for():
