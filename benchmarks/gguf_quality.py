@@ -7,7 +7,6 @@ runs every file. Each step is kept under runs/, and the command resumes. docs/re
 import argparse
 import json
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -49,7 +48,13 @@ class Files:
         out = self.folder / f"{grid}-{records.fingerprint('qadmm')}"
         line = self.name, "--download", "--grid", grid, "--tokens", self.tokens, "--out", out, "--resume"
         line += "--set", "data.held_out_tokens=1280", "--set", f"precision={self.precision}"
-        subprocess.run([sys.executable, "-m", "qadmm", "quantize", *map(str, line)], check=True)
+        if not (out / "report.json").exists():
+            process = subprocess.Popen([sys.executable, "-m", "qadmm", "quantize", *map(str, line)])
+            _, status, usage = os.wait4(process.pid, 0)
+            part = {"pid": process.pid, "seconds": usage.ru_utime + usage.ru_stime, "memory": 1024 * usage.ru_maxrss}
+            records.store(out.with_suffix(".jsonl"), part, ("pid",))
+            if status:
+                raise SystemExit("qadmm quantize failed. The same command resumes it.")
         return out / "model.gguf"
 
     def theirs(self, grid: str) -> Path:
@@ -91,10 +96,9 @@ class Files:
 
 
 def measure(files: Files, grid: str, results: Path) -> None:
-    start = sum(os.times()[2:4])  # the time of child processes
     paths = {"qadmm": files.ours(grid)}
-    seconds = round(sum(os.times()[2:4]) - start)
-    memory = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    parts = records.read(paths["qadmm"].parent.with_suffix(".jsonl"))  # of a run that was resumed
+    seconds, memory = round(sum(one["seconds"] for one in parts)), max(one["memory"] for one in parts)
     report = json.loads(paths["qadmm"].with_name("report.json").read_text())
     paths["llama-quantize"] = files.theirs(grid)
     for tool, figures in files.score(paths).items():
