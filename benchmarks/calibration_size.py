@@ -147,7 +147,7 @@ def offloaded(_):
             tempfile.TemporaryDirectory() as folder,
             ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
         ):
-            llama(256, 768, depth).save_pretrained(folder)
+            llama(768, 2304, depth).save_pretrained(folder)
             return pool.submit(peak_of, partial(with_offloading, folder)).result()
 
     few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 14))

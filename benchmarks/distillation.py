@@ -33,9 +33,9 @@ def resnet20(task):
 
 
 def imagenet(task):
-    """2 images a step, from the even images but for 32 that are held out. Calibration takes them too."""
+    """4 images a step, from the even images but for 32 that are held out. Calibration takes them too."""
     images = task.inputs(task._images(2 * shuffled(500, 0))).contiguous(memory_format=torch.channels_last)
-    return images[:468].split(16), list(images[:468].flip(0).split(2)), images[468:].split(16)
+    return images[:468].split(16), list(images[:468].flip(0).split(4)), images[468:].split(16)
 
 
 def smollm2(task):
@@ -47,7 +47,7 @@ def smollm2(task):
 
 DATA = {"resnet20": resnet20, "lite0": imagenet, "resnet18": imagenet, "smollm2": smollm2}
 """Each task's batches: to calibrate on, to train on, and held out."""
-STEPS = {"resnet20": 240, "lite0": 1500, "resnet18": 1500, "smollm2": 120}
+STEPS = {"resnet20": 240, "lite0": 800, "resnet18": 800, "smollm2": 120}
 
 
 @cache
@@ -77,7 +77,7 @@ def run(name: str, grid: str, method: str, steps: int, rate: float | None) -> tu
     model, (first, batches, held_out) = float_model(name), DATA[name](load(name))
     start = calibration(name, grid, first)
     options = {"train": "scales" if method == "scales" else "all", "learning_rate": rate, "keep_zeros": False}
-    is_mixed = name == "smollm2" and has_fast_bfloat16(torch.device("cpu"))  # depthwise kernels are slower with it
+    is_mixed = name != "lite0" and has_fast_bfloat16(torch.device("cpu"))  # depthwise kernels are slower with it
     began = time.process_time()
     with (
         training_with(method) if method in PEERS else nullcontext(),

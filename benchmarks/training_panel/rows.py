@@ -70,9 +70,9 @@ def cnn() -> Row:
 
 def whole_resnet20() -> Row:
     """ResNet-20 on CIFAR-10 (JPEG), binary."""
-    images = normalize(cifar("test")[0][:1200]).contiguous(memory_format=torch.channels_last)
+    images = normalize(cifar("test")[0][:3840]).contiguous(memory_format=torch.channels_last)
     model = resnet20().to(memory_format=torch.channels_last)
-    return Row(model, "binary", 96, *_split(images, 384, 128, 512, size=4))
+    return Row(model, "binary", 384, *_split(images, 3072, 256, 512, size=8))
 
 
 class LastBlock(nn.Module):
@@ -91,16 +91,22 @@ class LastBlock(nn.Module):
 
 @torch.no_grad()
 def resnet18() -> Row:
-    """A quarter of the last block of timm's ResNet-18, int2, on ImageNet images of 112 pixels."""
+    """A quarter of the last block of timm's ResNet-18, int2, on ImageNet images of 112 pixels.
+
+    It trains on three crops of each of 384 images, and on their mirror images.
+    """
     task, seen = ResNet18(), []
     whole = task.float_model.to(memory_format=torch.channels_last)
     model = LastBlock(whole.layer4[1], whole.fc).eval()
     whole.layer4[1].conv1.register_forward_pre_hook(lambda _, args: seen.append([args[0].clone()]))
     whole.layer4[1].act2.register_forward_pre_hook(lambda _, args: seen[-1].append(args[0].clone()))
-    for classes in torch.cat([2 * shuffled(500, 0)[:448], 2 * shuffled(500, 1)[:192] + 1]).split(32):
-        whole(F.avg_pool2d(task.inputs(task._images(classes)), 2))
+    images = task.inputs(task._images(torch.cat([2 * shuffled(500, 0), 2 * shuffled(500, 1)[:256] + 1])))
+    crops = images[:384], images[:384, :, :176, :176], images[:384, :, 48:, 48:]
+    for part in (*crops, *(crop.flip(3) for crop in crops), images[384:]):
+        for some in part.split(32):
+            whole(F.interpolate(some, 112, mode="area"))
     inputs = torch.cat([torch.stack([x, total - model.branch(x)], 1) for x, total in seen])
-    return Row(model, {"branch": "int2"}, 96, *_split(inputs, 384, 64, 192, size=4))
+    return Row(model, {"branch": "int2"}, 288, *_split(inputs, 2304, 116, 256, size=8))
 
 
 class LastMLPs(nn.Module):
@@ -134,11 +140,11 @@ def _decoder(source: str, parts, grid) -> Row:
     for norm, stream in zip(norms, streams, strict=True):
         norm.register_forward_pre_hook(lambda _, args, stream=stream: stream.append(args[0][:, 1:].flatten(0, 1)))
     windows = tokens.unfold(0, 65, 65)
-    for some in windows[shuffled(len(windows), 0)[:120]].split(8):
+    for some in windows[shuffled(len(windows), 0)[:560]].split(8):
         whole.base_model(some, use_cache=False)
     x = list(map(torch.cat, streams))
     rests = [x[i + 1] - x[i] - mlp(model.norms[i](x[i])) for i, mlp in enumerate(model.mlps)]
-    return Row(model, {"mlps": grid}, 96, *_split(torch.stack([x[0], *rests], 1), 6144, 512, 1024, size=64))
+    return Row(model, {"mlps": grid}, 512, *_split(torch.stack([x[0], *rests], 1), 32768, 1024, 2048, size=64))
 
 
 def smollm2() -> Row:
@@ -177,8 +183,8 @@ def minilm() -> Row:
 
     whole, tokenizer = MiniLM().float_model, AutoTokenizer.from_pretrained(MiniLM.source)
     windows = torch.tensor(tokenizer(wikitext("valid")[:300_000], verbose=False).input_ids).unfold(0, 32, 32)
-    inputs = whole.embeddings(windows[shuffled(len(windows), 0)[:176]])
-    return Row(FirstBlock(whole.encoder.layer[0]).eval(), ("int3", 64), 64, *_split(inputs, 128, 16, 32, size=2))
+    inputs = whole.embeddings(windows[shuffled(len(windows), 0)[:608]])
+    return Row(FirstBlock(whole.encoder.layer[0]).eval(), ("int3", 64), 128, *_split(inputs, 512, 32, 64, size=4))
 
 
 ROWS = {
