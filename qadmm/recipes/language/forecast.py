@@ -34,8 +34,9 @@ _LOGIT_BYTES = 20  # for each logit of a batch, with its gradient
 _GRAPH_BYTES = 8  # for each token of a batch and each input or output of a layer, kept for the backward pass
 _MOST_CACHE = 4 << 30  # of the keys and values, while the model writes
 
-# Time is counted in a float32 matmul's operations, by `quick`.
+# Time is counted in a matmul's operations, by `quick`.
 _PASSES = {False: 12, True: 5}  # forward passes' worth of calibration
+_HESSIAN_PASSES = 2  # those of them that are float32 whatever the model's dtype
 _SAMPLING_PASSES, _SCORING_PASSES, _STEP_PASSES = 3, 4, 6
 _WEIGHT_FLOPS = {False: (100_000, 70), True: (35_000, 20)}  # to solve a weight, and more for each input of its layer
 _LAYER_SECONDS = {False: 0.4, True: 0.3}  # which the smallest layer takes on any device
@@ -55,10 +56,11 @@ class Need(NamedTuple):
 class Machine:
     """What a process has before it loads the model. `sharing` processes run on this machine."""
 
-    def __init__(self, device: torch.device, folder: Path, sharing: int) -> None:
+    def __init__(self, device: torch.device, folder: Path, sharing: int, dtype: torch.dtype) -> None:
         self.device, self.folder = device if device.type == "cuda" else _CPU, folder
         self.rooms = {_CPU: room_left() // sharing} | ({device: room_left(device)} if device.type == "cuda" else {})
-        self.resident, self.flops = int(psutil.Process().memory_info().rss), _flops(device)
+        self.resident, self.dtype = int(psutil.Process().memory_info().rss), dtype
+        self.flops = {one: _flops(device, one) for one in {torch.float32, dtype}}
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,8 @@ class Forecast:
 
     def _seconds(self, processes: int) -> float:
         settings, positions = self.settings, self.positions
-        tokens = _PASSES[settings.quick] * positions.calibration / processes + _SCORING_PASSES * positions.held_out
+        own = positions.calibration / processes
+        tokens = (_PASSES[settings.quick] - _HESSIAN_PASSES) * own + _SCORING_PASSES * positions.held_out
         tokens += _SAMPLING_PASSES * positions.written + _STEP_PASSES * settings.steps * positions.batch
         forward = 2 * (sum(target.parameter.numel() for target in self._layers) + self._vocabulary * self._width)
         each, by_input = _WEIGHT_FLOPS[settings.quick]
@@ -134,7 +137,8 @@ class Forecast:
         solves *= 1 / processes + settings.is_planned  # a plan's trials take about as long again
         reads = self._offloaded_bytes * (positions.written_length + 3 * settings.steps) / _READ_BYTES
         fixed = _FIXED_SECONDS + _LAYER_SECONDS[settings.quick] * len(self.targets)
-        return (tokens * forward + solves) / self.machine.flops + reads + fixed
+        exact = (_HESSIAN_PASSES * own * forward + solves) / self.machine.flops[torch.float32]
+        return tokens * forward / self.machine.flops[self.machine.dtype] + exact + reads + fixed
 
     def _stages(self, train: str) -> dict[str, list[Need]]:
         """What is in memory together, at each of the run's peaks."""
@@ -246,10 +250,10 @@ def _total(needs: Sequence[Need], device: torch.device) -> float:
     return sum(need.nbytes for need in needs if need.device == device)
 
 
-def _flops(device: torch.device) -> float:
-    """Of a float32 matmul on this device."""
+def _flops(device: torch.device, dtype: torch.dtype) -> float:
+    """Of a matmul on this device."""
     side, times = 512 if device.type == "cpu" else 4096, []
-    matrix = torch.ones(side, side, device=device)
+    matrix = torch.ones(side, side, device=device, dtype=dtype)
     for _ in range(4):
         started = time.perf_counter()
         (matrix @ matrix)[0, 0].item()

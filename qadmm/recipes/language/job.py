@@ -60,7 +60,7 @@ class Job:
         self.examples = self.task.examples(config, source, self.empty, output.folder, self.record.draw)
         self.record.check_inputs(source, self.examples.checksum())
         self.measure = self.task.measure(source)
-        self.machine = Machine(self.device, output.folder, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+        self.machine = Machine(self.device, output.folder, int(os.environ.get("LOCAL_WORLD_SIZE", 1)), self.empty.dtype)
         lighter = ["--offload"] * (not self.offload) + ["--steps 0"] * bool(config.quantize.steps)
         self.failures = Failures(self.folder, lighter, self.examples.amount_flag)
 
