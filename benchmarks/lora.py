@@ -3,7 +3,7 @@
     python -m benchmarks.lora [--blocks 1] [--bits 2 3 4] [--tune-at 3]
 
 Every method takes the same batches for one epoch, and ends as one merged model with groups of 64. Its rate is the
-best on the validation problems, among powers of two. torchao's grids also have zero points, which ours lack.
+best on the validation text, among powers of two. torchao's grids also have zero points, which ours lack.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from benchmarks import lora_task
 from benchmarks.common import print_table
 from benchmarks.records import Records
 
-RANK, GROUP, FIRST_RATE = 16, 64, 8e-3
+RANK, GROUP, FIRST_RATE = 16, 64, 4e-3
 RECORDS = Records("lora", ("lora.py", "lora_task.py"))
 
 
@@ -49,13 +49,13 @@ def float_lora(task, batches, seed, rate, bits):
 
 def then_calibrate(task, batches, seed, rate, bits):
     model = float_lora(task, batches, seed, rate, bits)
-    qadmm.calibrate(model, task.data("train")[0].split(8), {"*_proj": f"int{bits}"}, group_size=GROUP, progress=False)
+    qadmm.calibrate(model, task.calibration(), {"*_proj": f"int{bits}"}, group_size=GROUP, progress=False)
     return model
 
 
 def ours(task, batches, seed, rate, bits, **options):
     model, base = adapted(task, seed, rate)
-    options |= {"group_size": GROUP, "calibration": task.data("train")[0].split(8)}
+    options |= {"group_size": GROUP, "calibration": task.calibration()}
     optimizer = qadmm.ADMMQuantizer(model, base, {"*_proj": f"int{bits}"}, len(batches), **options)
     train(model, optimizer, batches)
     optimizer.finalize()

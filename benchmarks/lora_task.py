@@ -1,7 +1,6 @@
-"""Fine-tuning SmolLM2-135M on GSM8K's worked answers: the whole model, or only its last blocks."""
+"""Fine-tuning SmolLM2-135M on WikiText-2: the whole model, or only its last blocks."""
 
 import copy
-import json
 from functools import cache, cached_property
 
 import torch
@@ -9,13 +8,16 @@ import transformers
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.common import RUNS, data_folder
+from benchmarks.calibration.tasks import shuffled, wikitext
+from benchmarks.common import RUNS
 from qadmm.files import atomic_write
 
 NAME = "HuggingFaceTB/SmolLM2-135M-Instruct"
 LENGTH, BATCH = 128, 4
-WINDOWS = {"train": 96, "validation": 16, "test": 32}
-PROBLEMS = {"train": slice(0, 200), "validation": slice(200, 235), "test": slice(235, 300)}
+WINDOWS = {"train": 512, "validation": 32, "test": 64}
+PASSAGES = {"train": ("valid", 0), "validation": ("test", 0), "test": ("test", 600_000)}
+"""The file, and the first of 600,000 characters from which the windows are drawn."""
+_CALIBRATION_WINDOWS = 128
 _KEPT = 4  # the last blocks whose inputs are stored
 
 
@@ -34,13 +36,11 @@ class Task:
     @cached_property
     def _tokens(self) -> dict[str, Tensor]:
         tokenizer = transformers.AutoTokenizer.from_pretrained(NAME)
-        lines = (data_folder() / "texts/math.jsonl").read_text().splitlines()
-        turn = "<|im_start|>{role}\n{content}<|im_end|>\n"
-        texts = ["".join(turn.format(**one) for one in json.loads(line)["messages"]) for line in lines]
         found = {}
-        for split, count in WINDOWS.items():
-            tokens = tokenizer("".join(texts[PROBLEMS[split]]), verbose=False)["input_ids"]
-            found[split] = torch.tensor(tokens[: count * LENGTH]).view(count, LENGTH)
+        for split, (file, first) in PASSAGES.items():
+            tokens = tokenizer(wikitext(file)[first : first + 600_000], verbose=False)["input_ids"]
+            windows = torch.tensor(tokens).unfold(0, LENGTH, LENGTH)
+            found[split] = windows[shuffled(len(windows), 0)[: WINDOWS[split]]]
         return found
 
     @cached_property
@@ -74,6 +74,9 @@ class Task:
         base = copy.deepcopy(base, {id(module): None for module in left_out})
         base.layers = base.layers[-self.blocks :]
         return _Model(base, self._stored["head"])
+
+    def calibration(self) -> list[Tensor]:
+        return list(self.data("train")[0][:_CALIBRATION_WINDOWS].split(8))
 
     def batches(self, steps: int, seed: int):
         inputs, labels = self.data("train")
