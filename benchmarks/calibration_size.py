@@ -142,6 +142,8 @@ def with_offloading(folder):
 
 
 def offloaded(_):
+    """The heap grows over the first few blocks, whatever follows, so the shallower model has six."""
+
     def measure(depth):
         with (
             tempfile.TemporaryDirectory() as folder,
@@ -150,7 +152,7 @@ def offloaded(_):
             llama(768, 2304, depth).save_pretrained(folder)
             return pool.submit(peak_of, partial(with_offloading, folder)).result()
 
-    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (2, 14))
+    few, many = (remembered("calibration_size", f"offloaded-{depth}", partial(measure, depth)) for depth in (6, 18))
     added = many["weights"] - few["weights"]
     memory, files = (many["peak"] - few["peak"]) / (added * many["bits"] / 8), many["files"] / (4 * many["weights"])
     print_table(
