@@ -48,7 +48,7 @@ class LoraQuantizer(Optimizer):
         group_size: GroupSize = None,
         activations: ActivationSpec = None,
         calibration: Iterable[Any] | None = None,
-        float_share: float = 0.75,
+        float_share: float = 0.9,
         synchronize: bool = True,
         group: Any = None,
         **others: Any,
