@@ -1,6 +1,6 @@
 """What `calibrate` needs for more tokens, for large layers, offloaded, and in two processes. Runs on Linux.
 
-    python -m benchmarks.calibration_size [tokens] [layers] [offloaded] [processes] [--shrink 4]
+    python -m benchmarks.calibration_size [tokens] [layers] [offloaded] [processes] [--shrink 4] [--gpu-path]
 
 The models are random Llamas at Q4_K or Q4_0. Each run has a process of its own, and its memory is the peak of the
 resident size over that before the model was built. `--shrink` divides every size of the 8B shapes, the tokens included,
@@ -15,6 +15,7 @@ import os
 import tempfile
 import threading
 import time
+import weakref
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,8 @@ from pathlib import Path
 import torch
 import transformers
 from torch import distributed as dist
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import qadmm
 from benchmarks.common import print_table
@@ -108,10 +111,29 @@ def with_layers(kind, shrink):
     return {"weights": sum(weight.codes.numel() for weight in weights.values())}
 
 
+class LiveBytes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.peak, self._storages = 0, weakref.WeakSet()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        self._storages.update(one.untyped_storage() for one in tree_leaves(result) if torch.is_tensor(one))
+        self.peak = max(self.peak, sum(one.nbytes() for one in self._storages))
+        return result
+
+
+def as_on_gpu(kind, shrink):
+    """Takes the branches for a GPU, and counts the bytes of all tensors, also those that would wait on the CPU."""
+    torch.Tensor.is_cpu = False
+    with LiveBytes() as counter:
+        return with_layers(kind, shrink) | {"peak": counter.peak}
+
+
 def layers(options):
-    rows = []
+    rows, run = [], as_on_gpu if options.gpu_path else with_layers
     for kind in ("block", "output"):
-        small, large = (apart("layers", with_layers, kind, shrink) for shrink in (2 * options.shrink, options.shrink))
+        small, large = (apart(run.__name__, run, kind, shrink) for shrink in (2 * options.shrink, options.shrink))
         slope = (large["peak"] - small["peak"]) / (large["weights"] - small["weights"])
         whole = large["peak"] + slope * large["weights"] * (options.shrink**2 - 1)
         rows.append([kind, f"{large['weights']:,}", f"{slope:.1f}", f"{whole / 1e9:.1f}"])
@@ -192,6 +214,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="all by default")
     parser.add_argument("--shrink", type=int, default=4, choices=(1, 2, 4, 8))
+    parser.add_argument("--gpu-path", action="store_true", help="for layers: count live tensors on a GPU's branches")
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"no part {min(unknown)}")
