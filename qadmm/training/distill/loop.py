@@ -143,13 +143,13 @@ class Distillation:
         """The highest rate at which a short run ends about as well on the held-out batches as any lower one.
 
         Not the best one: a short run shows all of a rate's noise, and little of what a long run gains by it. If the
-        first rate ends worse than the start, which is at `before`, lower ones are tried until one does not.
+        first rate ends clearly worse than the start, which is at `before`, lower ones are tried until one gains.
         """
         steps = self._settings.steps
         if steps < _LEAST_TRIED_STEPS:
             return self._settings.untried_rate
         chosen, *higher = (travel / math.sqrt(steps) for travel in RATES)
-        if not (best := self._trial(self._new_progress(chosen))) < before:
+        if not (best := self._trial(self._new_progress(chosen))) < before * _TRIAL_TOLERANCE:
             *lower, lowest = (travel / math.sqrt(steps) for travel in LOWER_RATES)
             return next((rate for rate in lower if self._trial(self._new_progress(rate)) < before), lowest)
         for rate in higher:
