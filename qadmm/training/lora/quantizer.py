@@ -69,7 +69,8 @@ class LoraQuantizer(Optimizer):
         if isinstance(model, nn.parallel.DistributedDataParallel):
             raise QadmmError("With LoRA, build ADMMQuantizer before you wrap the model in DDP.")
         base_optimizer.refuse_unsuitable(optimizer)
-        float_steps = math.ceil(float_share * Options("proximal", total_steps).total_steps)
+        total_steps = Options("proximal", total_steps).total_steps
+        float_steps = min(math.ceil(float_share * total_steps), int(total_steps) - (float_share < 1))
         groups = [group] if synchronize and world_size() > 1 else []
         for one in groups:
             settings = {"grid": repr(grid), "group_size": group_size, "float steps": float_steps}
