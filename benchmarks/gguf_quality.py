@@ -36,16 +36,16 @@ class Files:
         self.folder = records.RUNS / "gguf" / f"{Path(model).name}-{tokens}"
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(model)
 
-    def _model(self):
-        return transformers.AutoModelForCausalLM.from_pretrained(self.name, dtype=getattr(torch, self.precision))
+    def _model(self, precision: str):
+        return transformers.AutoModelForCausalLM.from_pretrained(self.name, dtype=getattr(torch, precision))
 
     def unquantized(self) -> Path:
         if not (path := self.folder / "float.gguf").exists():
-            qadmm.export_gguf(self._model().float(), {}, self.tokenizer, path)
+            qadmm.export_gguf(self._model("float32"), {}, self.tokenizer, path)
         return path
 
     def ours(self, grid: str) -> Path:
-        out = self.folder / f"{grid}-{records.fingerprint('qadmm')}"
+        out = self.folder / f"{grid}-{self.precision}-{records.fingerprint('qadmm')}"
         line = self.name, "--download", "--grid", grid, "--tokens", self.tokens, "--out", out, "--resume"
         line += "--set", "data.held_out_tokens=1280", "--set", f"precision={self.precision}"
         if not (out / "report.json").exists():
@@ -70,7 +70,7 @@ class Files:
     def _importance(self) -> Path:
         """From as much of the model's own text as qadmm calibrates on."""
         if not (text := self.folder / "own.txt").exists():
-            batches = qadmm.sample_batches(self._model(), self.tokenizer, self.tokens)
+            batches = qadmm.sample_batches(self._model(self.precision), self.tokenizer, self.tokens)
             with atomic_write(text) as partial:
                 partial.write_text(
                     "".join(self.tokenizer.decode(one["input_ids"].flatten()) for one in batches), "utf-8"
