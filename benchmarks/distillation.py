@@ -15,39 +15,15 @@ import torch
 
 import qadmm
 from benchmarks import records
-from benchmarks.calibration.tasks import TASKS, shuffled
-from benchmarks.common import RUNS, cifar, normalize, print_table
+from benchmarks.common import RUNS, print_table
 from benchmarks.distillation_peers import training_with
+from benchmarks.distillation_tasks import TASKS
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.files import atomic_write
 
 RESULTS = Path(__file__).parent / "results" / "distillation.jsonl"
 PEERS = "parq", "ste"
 _IDENTITY = "task", "grid", "method", "steps"
-
-
-def resnet20(task):
-    """8 images a step, from the training set."""
-    images = cifar("train")[0]
-    return task.batches(0), map(normalize, images[1024:-1000].split(8)), [normalize(images[-256:])]
-
-
-def imagenet(task):
-    """4 images a step, from the even images but for 32 that are held out. Calibration takes them too."""
-    images = task.inputs(task._images(2 * shuffled(500, 0))).contiguous(memory_format=torch.channels_last)
-    return images[:468].split(16), list(images[:468].flip(0).split(4)), images[468:].split(16)
-
-
-def smollm2(task):
-    """One window of 512 tokens a step."""
-    windows = task._windows("valid")
-    training = windows[shuffled(len(windows), 0)[task.windows : -4]]
-    return task.batches(0), training.split(1), task.tokens("validation").split(1)
-
-
-DATA = {"resnet20": resnet20, "lite0": imagenet, "resnet18": imagenet, "smollm2": smollm2}
-"""Each task's batches: to calibrate on, to train on, and held out."""
-STEPS = {"resnet20": 240, "lite0": 800, "resnet18": 800, "smollm2": 120}
 
 
 @cache
@@ -59,13 +35,16 @@ def float_model(name: str) -> torch.nn.Module:
     return load(name).model().to(memory_format=torch.channels_last)
 
 
+def mixed_precision(name: str):
+    return torch.autocast("cpu", torch.bfloat16, enabled=load(name).is_mixed and has_fast_bfloat16(torch.device("cpu")))
+
+
 def calibration(name: str, grid: str, batches) -> dict:
     """The start of all methods, and its own record."""
     path = RUNS / "distillation" / f"{name}-{grid}-{records.fingerprint('calibrate')}.pt"
     if not path.exists():
         task, model, began = load(name), float_model(name), time.process_time()
-        grids = dict.fromkeys(task.quantized, grid)
-        weights = qadmm.calibrate(model, batches, grids, group_size=task.group_size, keep_zeros=False)
+        weights = qadmm.calibrate(model, batches, task.grids(grid), group_size=task.group_size, keep_zeros=False)
         record = {"seconds": time.process_time() - began, "score": task.score(model)}
         with atomic_write(path) as partial:
             torch.save({"weights": weights, "record": record}, partial)
@@ -74,15 +53,11 @@ def calibration(name: str, grid: str, batches) -> dict:
 
 def run(name: str, grid: str, method: str, steps: int, rate: float | None) -> tuple[torch.nn.Module, dict]:
     torch.manual_seed(0)
-    model, (first, batches, held_out) = float_model(name), DATA[name](load(name))
+    model, (first, batches, held_out) = float_model(name), load(name).data()
     start = calibration(name, grid, first)
     options = {"train": "scales" if method == "scales" else "all", "learning_rate": rate, "keep_zeros": False}
-    is_mixed = name != "lite0" and has_fast_bfloat16(torch.device("cpu"))  # depthwise kernels are slower with it
     began = time.process_time()
-    with (
-        training_with(method) if method in PEERS else nullcontext(),
-        torch.autocast("cpu", torch.bfloat16, enabled=is_mixed),
-    ):
+    with training_with(method) if method in PEERS else nullcontext(), mixed_precision(name):
         weights = qadmm.distill(model, batches, steps=steps, start=start["weights"], held_out=held_out, **options)
     return model, {
         "seconds": time.process_time() - began,
@@ -102,7 +77,7 @@ def measure(name: str, grid: str, method: str, steps: int, rates: list[float]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=DATA)
+    parser.add_argument("task", choices=TASKS)
     parser.add_argument("--grid", default="int2")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--methods", nargs="+", choices=["distill", "scales", *PEERS], default=["distill"])
@@ -111,10 +86,12 @@ def main() -> None:
     given = parser.parse_args()
     rows = []
     for method in given.methods:
-        record = measure(given.task, given.grid, method, given.steps or STEPS[given.task], given.rates)
+        record = measure(given.task, given.grid, method, given.steps or load(given.task).steps, given.rates)
         records.store(given.results, record, _IDENTITY)
         rows.append((method, record))
     rows.insert(0, ("calibration", record["calibration"]))
+    if "accuracy" in record["score"]:
+        rows.insert(0, ("float", {"score": load(given.task).score(float_model(given.task)), "seconds": 0}))
     cells = [[name, *(f"{x:.3f}" for x in row["score"].values()), round(row["seconds"])] for name, row in rows]
     print_table(["method", *record["score"], "CPU seconds"], cells)
 
