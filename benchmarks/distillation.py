@@ -7,8 +7,7 @@ All methods begin at one calibration, which is kept under runs/distillation unti
 
 import argparse
 import time
-from contextlib import nullcontext
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -16,7 +15,7 @@ import torch
 import qadmm
 from benchmarks import records
 from benchmarks.common import RUNS, print_table
-from benchmarks.distillation_peers import training_with
+from benchmarks.distillation_peers import tuned_peer
 from benchmarks.distillation_tasks import TASKS
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.files import atomic_write
@@ -46,31 +45,33 @@ def calibration(name: str, grid: str, batches) -> dict:
         task, model, began = load(name), float_model(name), time.process_time()
         weights = qadmm.calibrate(model, batches, task.grids(grid), group_size=task.group_size, keep_zeros=False)
         record = {"seconds": time.process_time() - began, "score": task.score(model)}
-        with atomic_write(path) as partial:
-            torch.save({"weights": weights, "record": record}, partial)
+        with atomic_write(path) as file:
+            torch.save({"weights": weights, "record": record}, file)
     return torch.load(path, weights_only=False)
 
 
-def run(name: str, grid: str, method: str, steps: int, rate: float | None) -> tuple[torch.nn.Module, dict]:
+def run(name: str, grid: str, train: str, steps: int) -> tuple[torch.nn.Module, dict, float]:
     torch.manual_seed(0)
     model, (first, batches, held_out) = float_model(name), load(name).data()
     start = calibration(name, grid, first)
-    options = {"train": "scales" if method == "scales" else "all", "learning_rate": rate, "keep_zeros": False}
+    options = {"train": train, "start": start["weights"], "held_out": held_out, "keep_zeros": False}
     began = time.process_time()
-    with training_with(method) if method in PEERS else nullcontext(), mixed_precision(name):
-        weights = qadmm.distill(model, batches, steps=steps, start=start["weights"], held_out=held_out, **options)
-    return model, {
+    with mixed_precision(name):
+        weights = qadmm.distill(model, batches, steps=steps, **options)
+    record = {
         "seconds": time.process_time() - began,
         "held_out": [weights.start_distance, weights.end_distance],
         "rate": weights.learning_rate,
+        "kept steps": len(weights.losses),
         "calibration": start["record"],
     }
+    return model, record, weights.end_distance
 
 
-def measure(name: str, grid: str, method: str, steps: int, rates: list[float]) -> dict:
+def measure(name: str, grid: str, method: str, steps: int) -> dict:
     """`distill` runs once, with its defaults. Of a peer's runs, the one with the best held-out end is scored."""
-    tried = [rate / steps**0.5 for rate in rates] if method in PEERS else [None]
-    model, record = min((run(name, grid, method, steps, rate) for rate in tried), key=lambda one: one[1]["held_out"][1])
+    once = partial(run, name, grid, "scales" if method == "scales" else "all", steps)
+    model, record, _ = tuned_peer(method, steps, once) if method in PEERS else once()
     identity = dict(zip(_IDENTITY, (name, grid, method, steps), strict=True))
     return identity | {"score": load(name).score(model)} | record | records.circumstances()
 
@@ -81,12 +82,11 @@ def main() -> None:
     parser.add_argument("--grid", default="int2")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--methods", nargs="+", choices=["distill", "scales", *PEERS], default=["distill"])
-    parser.add_argument("--rates", nargs="+", type=float, default=[0.1, 0.3, 0.9], help="a peer's, times √steps")
     parser.add_argument("--results", type=Path, default=RESULTS)
     given = parser.parse_args()
     rows = []
     for method in given.methods:
-        record = measure(given.task, given.grid, method, given.steps or load(given.task).steps, given.rates)
+        record = measure(given.task, given.grid, method, given.steps or load(given.task).steps)
         records.store(given.results, record, _IDENTITY)
         rows.append((method, record))
     rows.insert(0, ("calibration", record["calibration"]))

@@ -5,8 +5,10 @@ same. A peer's scales are refitted to its latent weights by least squares, as to
 divide the rows.
 """
 
+from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from unittest import mock
 
 import torch
@@ -17,6 +19,7 @@ from qadmm.model import model_weights
 from qadmm.training.distill import loop
 from qadmm.training.distill.full import FullLearner
 from qadmm.training.distill.optimizer import RelativeAdam
+from qadmm.training.distill.trials import Hyperparameters, climb
 
 _LEANS = {"ste": 0.25, "parq": 0.0}
 """How many spacings a latent weight leans toward the float one. PARQ begins soft, so any lean would undo the start."""
@@ -100,11 +103,11 @@ class PeerLearner(FullLearner):
         super().__init__(*arguments)
         self._kind = kind
 
-    def begin(self, rate, steps):
+    def begin(self, values, steps):
         """The first gradient is taken at the calibrated weights."""
         starts = {target.parameter: self._start[target.name] for target in self._student.trained_targets}
         self._float_model.restore(starts)
-        self.optimizer = PeerOptimizer(self._kind, steps, self._units, starts)
+        self.optimizer = PeerOptimizer(self._kind, steps, self.units(values), starts)
         self.reset()
         self.centring.start()
 
@@ -128,6 +131,32 @@ def _latent(parameter, weight, spacings):
     return (calibrated + lean - calibrated * _along(lean, calibrated)).view(len(weight.scales), -1).contiguous()
 
 
-def training_with(kind: str):
-    """A context in which `distill` trains by "parq" or "ste"."""
-    return mock.patch.object(loop, "FullLearner", partial(PeerLearner, kind))
+@contextmanager
+def training_with(kind: str, values: Hyperparameters):
+    """A context in which `distill` trains by "parq" or "ste", with these values and no trials or fallbacks."""
+    with (
+        mock.patch.object(loop, "FullLearner", partial(PeerLearner, kind)),
+        mock.patch.object(loop.Distillation, "_choose", lambda self, _: self._new_progress(values)),
+        mock.patch.object(loop.Distillation, "_fallbacks", lambda *_: ()),
+    ):
+        yield
+
+
+def tuned_peer(kind: str, steps: int, run: Callable[[], tuple]) -> tuple:
+    """The best result of `run`, which calls `distill` and whose last item is the held-out distance of its end.
+
+    The search changes what `distill`'s trials do, over a wider range, and judges by whole runs.
+    """
+
+    @cache
+    def result(values: Hyperparameters) -> tuple:
+        with training_with(kind, values):
+            return run()
+
+    def distance(values: Hyperparameters) -> float:
+        return result(values)[-1]
+
+    best = Hyperparameters.untried(steps)
+    for move in Hyperparameters.code_rate, Hyperparameters.float_rate:
+        best = climb(distance, best, move, (1 / 3,) * 3, (3,) * 3)
+    return result(min(best, best._replace(block_share=0.0), key=distance))

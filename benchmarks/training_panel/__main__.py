@@ -3,7 +3,7 @@
 python -m benchmarks.training_panel [--rows ...] [--methods distill scales plain parq ste] [--stored]
 
 Each result is stored as soon as it is known. `distill` and "scales" run once, with their defaults. For each other
-method, the rate moves by factors of 3 until the held-out distance of a whole run stops falling.
+method, the rates move by factors of 3 until the held-out distance of a whole run stops falling.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from torch import nn
 
 import qadmm
 from benchmarks.common import print_table
-from benchmarks.distillation_peers import training_with
+from benchmarks.distillation_peers import tuned_peer
 from benchmarks.records import NotRun, Records
 from benchmarks.training_panel.rows import ROWS, Row, load
 from qadmm.model.batch_norm import batch_norms
@@ -28,18 +28,17 @@ RECORDS = Records("training-panel", ("training_panel", "distillation_peers.py"))
 _MOST_TRIES = 5
 
 
-def distilled(row: Row, rate: float | None = None, **options) -> tuple[nn.Module, float]:
+def distilled(row: Row, **options) -> tuple[nn.Module, float]:
     """The model, and the held-out distance of the end, also if the start was kept."""
     model = copy.deepcopy(row.model)
     options |= {"steps": row.steps, "start": row.start, "held_out": row.held_out, "keep_zeros": False}
     with warnings.catch_warnings(action="ignore"):
-        weights = qadmm.distill(model, row.batches, learning_rate=rate, progress=False, **options)
+        weights = qadmm.distill(model, row.batches, progress=False, **options)
     return model, weights.end_distance
 
 
-def by_peer(kind: str, row: Row, rate: float) -> tuple[nn.Module, float]:
-    with training_with(kind):
-        return distilled(row, rate / row.steps**0.5)
+def by_peer(kind: str, row: Row) -> tuple[nn.Module, float]:
+    return tuned_peer(kind, row.steps, partial(distilled, row))
 
 
 def plain_loop(row: Row, rate: float) -> tuple[nn.Module, float]:
@@ -73,8 +72,8 @@ METHODS = {
     "distill": distilled,
     "scales": partial(distilled, train="scales"),
     "plain": partial(tuned, plain_loop, 1e-3),
-    "parq": partial(tuned, partial(by_peer, "parq"), 0.3),
-    "ste": partial(tuned, partial(by_peer, "ste"), 0.3),
+    "parq": partial(by_peer, "parq"),
+    "ste": partial(by_peer, "ste"),
 }
 
 

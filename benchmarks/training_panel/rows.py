@@ -70,9 +70,9 @@ def cnn() -> Row:
 
 def whole_resnet20() -> Row:
     """ResNet-20 on CIFAR-10 (JPEG), binary."""
-    images = normalize(cifar("test")[0][:3840]).contiguous(memory_format=torch.channels_last)
+    images = normalize(cifar("test")[0][:7424]).contiguous(memory_format=torch.channels_last)
     model = resnet20().to(memory_format=torch.channels_last)
-    return Row(model, "binary", 384, *_split(images, 3072, 256, 512, size=8))
+    return Row(model, "binary", 384, *_split(images, 3072, 256, 4096, size=8))
 
 
 class LastBlock(nn.Module):
@@ -106,6 +106,7 @@ def resnet18() -> Row:
         for some in part.split(32):
             whole(F.interpolate(some, 112, mode="area"))
     inputs = torch.cat([torch.stack([x, total - model.branch(x)], 1) for x, total in seen])
+    inputs[:2304] = inputs[shuffled(2304, 0)]
     return Row(model, {"branch": "int2"}, 288, *_split(inputs, 2304, 116, 256, size=8))
 
 

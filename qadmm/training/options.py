@@ -61,8 +61,8 @@ class ProximalConstants:
         """The constants of `distill`, for a calibrated start and Adam. Try 0.075 / √total_steps as the rate."""
         return cls(
             round_length=4,
-            penalty=Geometric(0.45, 12.0),
-            penalty_delay=1.0,
+            penalty=Geometric(0.2, 5.0),
+            penalty_delay=3.0,
             dual_ratio=0.0,
             margin=0.5,
             scale_rate=0.0,

@@ -1,5 +1,6 @@
 """The file from which a distillation goes on. It holds whole tensors, so the number of processes may change."""
 
+import math
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -24,6 +25,7 @@ from qadmm.training.distill.learner import Learner
 from qadmm.training.distill.optimizer import MOMENTS
 from qadmm.training.distill.settings import DistillSettings
 from qadmm.training.distill.student import Student
+from qadmm.training.distill.trials import Hyperparameters
 from qadmm.weights import ModelWeights, QuantizedWeight
 from qadmm.weights.ranges import ActivationRange
 
@@ -37,11 +39,12 @@ _FORMAT = StateFormat("qadmm distillation", 3, "a checkpoint of qadmm.distill")
 class Progress:
     """How far a run has come."""
 
-    rate: float | None
-    """The peak rate, once it is chosen."""
+    values: Hyperparameters
     losses: list[float]
     """The output's distance at each step so far, as a mean over the processes."""
     loss_scale: float
+    trial_distance: float = math.inf
+    """Where the trial with these values ended, if there were trials."""
 
 
 class DistillCheckpoint:
@@ -50,7 +53,6 @@ class DistillCheckpoint:
     def __init__(self, path: PathLike, student: Student, settings: DistillSettings, data: Data) -> None:
         """The model must still be the float one."""
         self._path, self._student, self._steps, self._saved_at = Path(path), student, settings.steps, time.monotonic()
-        self._untried_rate = settings.untried_rate
         grids = [[target.name, target.scheme.to_json()] for target in student.targets]
         tensors = *student.model.parameters(), *student.floats.values()
         self._identity = {"float model": checksum(map(student.value, tensors)), "grid": repr(grids), **asdict(settings)}
@@ -61,7 +63,7 @@ class DistillCheckpoint:
         """The number of processes, and the sum of their fingerprints."""
         self._saved: dict[str, Any] = {}
         self.progress: Progress | None = None
-        """That of the file, after `load`."""
+        """That of the file after `load`, unless it was written before the trials."""
 
     def load(self) -> ModelWeights | None:
         """The start of the saved run, if there is one."""
@@ -72,8 +74,8 @@ class DistillCheckpoint:
             raise QadmmError(f"Only some processes find {self._path}. Put it in a folder that all of them share.")
         if saved is None:
             return None
-        self._saved, self.progress = saved, Progress(**saved["progress"])
-        self._check_batches(saved.get("batches"), len(self.progress.losses))
+        self._saved, self.progress = saved, self._read_progress(saved)
+        self._check_batches(saved.get("batches"), len(self.progress.losses) if self.progress else 0)
         return _read_start(saved.pop("start"), saved.pop("start_floats"), student)
 
     def restore(self, learner: Learner) -> None:
@@ -90,7 +92,7 @@ class DistillCheckpoint:
         is_late = torch.tensor(time.monotonic() - self._saved_at >= INTERVAL, device=self._student.device)
         return bool(average(is_late, self._student.groups))
 
-    def save(self, learner: Learner, progress: Progress) -> None:
+    def save(self, learner: Learner, progress: Progress | None) -> None:
         """The first process writes."""
         student, start = self._student, learner.start()
         writes = all(dist.get_rank(group) == 0 for group in student.groups)
@@ -100,9 +102,9 @@ class DistillCheckpoint:
             return values.cpu() if writes else None
 
         contents = {"start": _stored_start(start), "start_floats": list(start.floats.values())}
-        if progress.losses:
+        if progress and progress.losses:
             contents |= {"tensors": learner.tensors(), "optimizer": learner.optimizer.state_dict()}
-        stored = {"identity": self._identity, "batches": self._batches, "progress": asdict(progress)}
+        stored = {"identity": self._identity, "batches": self._batches, "progress": _stored_progress(progress)}
         stored |= tree_map_only(Tensor, gather, contents)
         with together(student.groups, student.device):
             if writes:
@@ -113,10 +115,17 @@ class DistillCheckpoint:
         saved = _FORMAT.read(self._path)
         identity = {"augment": self._identity["augment"], "train": "all"} | saved["identity"]  # added in 2 and in 3
         _FORMAT.check_identity(self._path, identity, self._identity)
-        if saved["version"] < 3:  # those had no trials
-            trainer, rate = saved["trainer"], identity["learning_rate"] or self._untried_rate
-            saved["progress"] = {"rate": rate, "losses": trainer["losses"], "loss_scale": trainer["loss_scale"]}
         return saved
+
+    def _read_progress(self, saved: dict[str, Any]) -> Progress | None:
+        """Versions 1 and 2 had no trials."""
+        if saved["version"] < 3:
+            stored = saved["trainer"] | {"rate": self._identity["learning_rate"]}
+        elif (stored := saved["progress"])["rate"] is None:
+            return None
+        values = Hyperparameters.untried(self._steps, stored["rate"])
+        values = values._replace(**{name: stored[name] for name in ("float_share", "block_share") if name in stored})
+        return Progress(values, stored["losses"], stored["loss_scale"], stored.get("trial_distance", math.inf))
 
     def _check_batches(self, saved: list[int] | None, done: int) -> None:
         """A loader may differ by chance alone, and another number of processes divides the batches anew."""
@@ -130,6 +139,12 @@ class DistillCheckpoint:
             f"The run in {self._path} began with other batches, or with the same in another order. It goes on from "
             f"step {done} of {self._steps}. If the data have changed, delete the file to start anew."
         )
+
+
+def _stored_progress(progress: Progress | None) -> dict[str, Any]:
+    if progress is None:
+        return {"rate": None}
+    return progress.values._asdict() | {name: value for name, value in vars(progress).items() if name != "values"}
 
 
 def _stored_start(weights: ModelWeights) -> dict[str, Any]:

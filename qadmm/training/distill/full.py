@@ -10,8 +10,9 @@ from qadmm.distributed import assign
 from qadmm.model.substituting import Snapshot, drop_weight_copies
 from qadmm.training.distill.centring import Centring
 from qadmm.training.distill.learner import Learner
-from qadmm.training.distill.optimizer import FLOAT_SHARE, RelativeAdam, float_units, weight_unit
+from qadmm.training.distill.optimizer import RelativeAdam, float_units, weight_unit
 from qadmm.training.distill.student import Student
+from qadmm.training.distill.trials import Hyperparameters
 from qadmm.training.options import ProximalConstants
 from qadmm.training.quantizer import ADMMQuantizer
 from qadmm.weights import ModelWeights
@@ -24,9 +25,15 @@ class FullLearner(Learner):
     def __init__(self, student: Student, start: ModelWeights, float_model: Snapshot, keep_zeros: bool | None) -> None:
         self._student, self._start, self._float_model, self._keep_zeros = student, start, float_model, keep_zeros
         self.reset()
-        self._units = {one.parameter: weight_unit(one.parameter, start[one.name]) for one in student.trained_targets}
-        self._units |= {student.floats[name]: unit for name, unit in float_units(student, start).items()}  # type: ignore[misc]
+        self._spacings: dict[Tensor, Tensor] = {
+            one.parameter: weight_unit(one.parameter, start[one.name]) for one in student.trained_targets
+        }
+        self._sizes = {student.floats[name]: unit for name, unit in float_units(student, start).items()}
         self.centring = Centring(student)
+
+    def units(self, values: Hyperparameters) -> dict[Tensor, Tensor]:
+        """How far each parameter moves at a rate of 1."""
+        return self._spacings | {one: size * values.float_share for one, size in self._sizes.items()}
 
     def running(self) -> AbstractContextManager[Any]:
         return self.centring.applied() if hasattr(self, "optimizer") else nullcontext()
@@ -34,7 +41,7 @@ class FullLearner(Learner):
     def measuring(self) -> AbstractContextManager[Any]:
         return self.centring.measuring()
 
-    def begin(self, rate: float, steps: int) -> None:
+    def begin(self, values: Hyperparameters, steps: int) -> None:
         """The optimizer gets the float weights, which tell how near each code is to a flip."""
         student = self._student
         self.reset()
@@ -42,12 +49,12 @@ class FullLearner(Learner):
         self._float_model.restore(target.parameter for target in student.targets)
         self.optimizer = ADMMQuantizer(
             student.model,
-            RelativeAdam(self._units),  # type: ignore[arg-type]
+            RelativeAdam(self.units(values)),
             None,
             steps,
             start=self._start,
             activations={layer or "*": grid.name for layer, grid in student.places.grids.items()} or None,
-            method=ProximalConstants.for_fine_tuning(FLOAT_SHARE * rate),
+            method=ProximalConstants.for_fine_tuning(values.float_share * values.rate),
             synchronize=bool(student.groups) and not student.mesh,
             group=student.groups[0] if student.groups else None,
             keep_zeros=self._keep_zeros,

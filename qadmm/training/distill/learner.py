@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from qadmm.training.distill.trials import Hyperparameters
 from qadmm.weights import ModelWeights
 
 
@@ -25,8 +26,8 @@ class Learner(ABC):
         """`running`, for the passes that judge the start."""
 
     @abstractmethod
-    def begin(self, rate: float, steps: int) -> None:
-        """Go back to the start, and make an optimizer for a run with this peak rate."""
+    def begin(self, values: Hyperparameters, steps: int) -> None:
+        """Go back to the start, and make an optimizer for a run with these rates."""
 
     @abstractmethod
     def finish(self) -> None:

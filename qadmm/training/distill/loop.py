@@ -1,4 +1,4 @@
-"""One distillation from top to bottom: start, choose the rate, train, and keep the better of start and end."""
+"""One distillation from top to bottom: start, choose the rates, train, and keep the better of start and end."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from qadmm.distributed import replicas, together
 from qadmm.errors import QadmmError, warn_user
 from qadmm.model.running import read_batch, run_batch
 from qadmm.model.substituting import drop_weight_copies
-from qadmm.training.distill import blocks
+from qadmm.training.distill import blocks, trials
 from qadmm.training.distill import start as starting
 from qadmm.training.distill.averaging import are_finite, average, average_gradients
 from qadmm.training.distill.checkpoint import DistillCheckpoint, Progress
@@ -29,19 +29,11 @@ from qadmm.training.distill.result import DistilledWeights
 from qadmm.training.distill.settings import DistillSettings
 from qadmm.training.distill.student import Student
 from qadmm.training.distill.teacher import Example, StoredTeacher, Teacher
+from qadmm.training.distill.trials import Hyperparameters
 from qadmm.training.methods.fine_tuning import rate_factor
 from qadmm.training.ranges import agreed
 from qadmm.weights import ModelWeights, QuantizedWeight
 
-RATES = 0.1, 0.3, 0.9, 2.7
-"""The rates that are tried, times √steps: how many spacings the gradient's noise would carry a free weight in a run."""
-LOWER_RATES = 0.03, 0.01
-"""Those that are tried if the first does harm."""
-BLOCK_SHARE = 3.0
-"""The blocks' part of the loss at the start, over the output's."""
-
-_LEAST_TRIED_STEPS = 64
-_TRIAL_SHARE, _LEAST_TRIAL_STEPS, _TRIAL_TOLERANCE = 1 / 8, 16, 1.05
 _FLOAT16_LOSS_SCALE = 4096.0
 _RANGE_BATCHES, _WEIGHING_BATCHES = 8, 4
 _SMOOTHING = 16  # steps, for the figure beside the progress bar
@@ -56,7 +48,8 @@ class Distillation:
         self._student, self._data, self._settings, self._file = student, data, settings, file
         self._shows_progress = progress and all(dist.get_rank(group) == 0 for group in student.groups)
         self._teacher = (StoredTeacher if settings.top_logits else Teacher)(student, data, settings.output)
-        self._block_weight = 0.0
+        self._block_unit = 0.0
+        """The output's distance over the blocks', at the start."""
         self._first_batch = 0
         """Training begins behind calibration's batches, which are fitted closely and have little left to teach."""
 
@@ -64,19 +57,13 @@ class Distillation:
         settings, file = self._settings, self._file
         learner = self._learner = self._new_learner(self._start(given, calibration))
         before = self._mean_distances(self._teacher.held_out(), learner.measuring)[0]
-        self._block_weight = self._weigh_blocks()
-        progress = file.progress if file and file.progress else self._new_progress(settings.learning_rate)
-        if progress.rate is None:
-            if file:
-                file.save(learner, progress)
-            progress.rate = self._choose_rate(before)
+        self._block_unit = self._weigh_blocks()
+        progress = file.progress if file and file.progress else self._choose(before)
         after = self._train(progress, settings.steps, file, "Distilling")
-        while not after < before and not settings.learning_rate and (progress.rate or 0) > 2 * settings.untried_rate:
-            progress = self._new_progress((progress.rate or 0) / 3)  # the trials were too short to show its harm
-            after = self._train(progress, settings.steps, file, "Distilling at a lower rate")
-        if not after < before and not settings.learning_rate and settings.steps >= _LEAST_TRIED_STEPS:
-            progress = self._new_progress(progress.rate)  # it has overfitted, which a run as short as a trial may not
-            after = self._trial(progress)
+        for values, steps, title in self._fallbacks(progress, before):
+            if not after < min(before, progress.trial_distance):
+                progress = self._new_progress(values, progress.trial_distance)
+                after = self._train(progress, steps, file if steps == settings.steps else None, title)
         if not after < before:
             learner.reset()
             warn_user(
@@ -90,9 +77,8 @@ class Distillation:
 
     def _train(self, progress: Progress, steps: int, file: DistillCheckpoint | None, title: str) -> float:
         """Run from the start, or from where the file has the learner. Return the held-out distance of the end."""
-        learner, losses, rate = self._learner, progress.losses, progress.rate
-        assert rate is not None
-        learner.begin(rate, steps)
+        learner, losses, rate = self._learner, progress.losses, progress.values.rate
+        learner.begin(progress.values, steps)
         if file:
             file.restore(learner) if losses else file.save(learner, progress)
         examples = self._teacher.training(self._first_batch + len(losses), self._settings.augment)
@@ -129,7 +115,8 @@ class Distillation:
                     "run under torch.no_grad()?"
                 )
             with _without_autocast(student.device):
-                ((distance + self._block_weight * of_blocks) * progress.loss_scale).backward()
+                loss = distance + self._block_unit * progress.values.block_share * of_blocks
+                (loss * progress.loss_scale).backward()
         parameters = optimizer.param_groups[0]["params"]
         average_gradients(parameters, student.groups)
         if not are_finite(parameters, student.mesh, student.device):
@@ -139,29 +126,29 @@ class Distillation:
             parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
         return float(average(distance.detach(), student.groups))
 
-    def _choose_rate(self, before: float) -> float:
-        """The highest rate at which a short run ends about as well on the held-out batches as any lower one.
+    def _choose(self, before: float) -> Progress:
+        settings, learner = self._settings, self._learner
+        first = Hyperparameters.untried(settings.steps, settings.learning_rate)
+        if settings.learning_rate or settings.steps < trials.LEAST_TRIED_STEPS:
+            return self._new_progress(first)
+        if self._file:
+            self._file.save(learner, None)
 
-        Not the best one: a short run shows all of a rate's noise, and little of what a long run gains by it. If the
-        first rate ends clearly worse than the start, which is at `before`, lower ones are tried until one gains.
-        """
-        steps = self._settings.steps
-        if steps < _LEAST_TRIED_STEPS:
-            return self._settings.untried_rate
-        chosen, *higher = (travel / math.sqrt(steps) for travel in RATES)
-        if not (best := self._trial(self._new_progress(chosen))) < before * _TRIAL_TOLERANCE:
-            *lower, lowest = (travel / math.sqrt(steps) for travel in LOWER_RATES)
-            return next((rate for rate in lower if self._trial(self._new_progress(rate)) < before), lowest)
-        for rate in higher:
-            if not (distance := self._trial(self._new_progress(rate))) < best * _TRIAL_TOLERANCE:
-                break
-            chosen, best = rate, min(best, distance)
-        return chosen
+        def trial(values: Hyperparameters) -> float:
+            with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
+                return self._train(self._new_progress(values), trials.trial_steps(settings.steps), None, "Trial")
 
-    def _trial(self, progress: Progress) -> float:
-        length = max(int(self._settings.steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
-        with torch.random.fork_rng(devices=[]):  # a loader shuffles alike in each trial
-            return self._train(progress, length, None, f"Trying the rate {progress.rate:.2g}")
+        kinds = {"trains_codes": self._student.float_model is not None, "has_blocks": self._block_unit > 0}
+        return self._new_progress(*trials.choose(first, trial, before, **kinds))
+
+    def _fallbacks(self, progress: Progress, before: float) -> Iterator[tuple[Hyperparameters, int, str]]:
+        """The runs to try in turn while the last has ended worse than the start, or than the best trial."""
+        values, steps = progress.values, self._settings.steps
+        usual = Hyperparameters.untried(steps, self._settings.learning_rate).rate
+        if values.rate > 2 * usual:  # a trial may be too short to show its harm
+            yield values._replace(rate=usual), steps, "Distilling at a lower rate"
+        if progress.trial_distance < before:  # a short run overfits less
+            yield values, trials.trial_steps(steps), "Repeating the best trial"
 
     def _start(self, given: Mapping[str, QuantizedWeight] | None, calibration: Iterable[Any] | None) -> ModelWeights:
         """The teacher runs first, so a batch that does not fit is found before the long calibration."""
@@ -193,11 +180,11 @@ class Distillation:
             student.free_device()
         return learner
 
-    def _new_progress(self, rate: float | None) -> Progress:
+    def _new_progress(self, values: Hyperparameters, trial_distance: float = math.inf) -> Progress:
         kind = self._student.device.type
         is_cast = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
         uses_float16 = is_cast or any(parameter.dtype == torch.float16 for parameter in self._student.trained)
-        return Progress(rate, [], _FLOAT16_LOSS_SCALE if uses_float16 else 1.0)
+        return Progress(values, [], _FLOAT16_LOSS_SCALE if uses_float16 else 1.0, trial_distance)
 
     def _weigh_blocks(self) -> float:
         """On training batches, since calibration may have fitted the output far better there than on held-out ones."""
@@ -206,7 +193,7 @@ class Distillation:
         with torch.random.fork_rng(devices=[]):
             examples = itertools.islice(self._teacher.training(self._first_batch, augment=False), _WEIGHING_BATCHES)
             distance, of_blocks = self._mean_distances(examples, self._learner.running)
-        return BLOCK_SHARE * distance / of_blocks if of_blocks and distance < math.inf else 0.0
+        return distance / of_blocks if of_blocks and distance < math.inf else 0.0
 
     def _mean_distances(
         self, examples: Iterable[Example], running: Callable[[], AbstractContextManager[Any]]
@@ -251,7 +238,7 @@ class Distillation:
         if found := activations.installed(self._student.model):
             result.activations = found
         result.start_distance, result.end_distance, result.measure = before, after, self._measure
-        result.losses, result.learning_rate = tuple(progress.losses), progress.rate
+        result.losses, result.learning_rate = tuple(progress.losses), progress.values.rate
         return result
 
 

@@ -13,8 +13,6 @@ from qadmm.training.distill.student import Student
 from qadmm.training.methods.fine_tuning import LEAST_SQUARE, MOMENTUM, SQUARE_DECAY, adam_correction, relative_spacing
 from qadmm.weights import QuantizedWeight
 
-FLOAT_SHARE = 0.25
-"""The rate of the scales and the float parameters, relative to their size, over the weights' rate in spacings."""
 MOMENTS = "exp_avg", "exp_avg_sq", "rounding_error"
 
 _LEAST_SPREAD = 0.1
@@ -78,7 +76,7 @@ def weight_unit(parameter: Tensor, weight: QuantizedWeight) -> Tensor:
 
 
 def float_units(student: Student, start: Mapping[str, QuantizedWeight]) -> dict[str, Tensor]:
-    """For each float parameter that trains: its typical size, times `FLOAT_SHARE` and less on a fine grid.
+    """For each float parameter that trains: its typical size, and less on a fine grid.
 
     A bias may be all zero, so it counts as at least its layer's weight. BatchNorm's weight is the spread of each
     channel, which is the size of both its parameters there.
@@ -89,7 +87,7 @@ def float_units(student: Student, start: Mapping[str, QuantizedWeight]) -> dict[
     def size(tensor: Tensor) -> Tensor:
         return _root_mean_square(student.value(tensor))
 
-    units, share = {}, FLOAT_SHARE * _coarseness(start)
+    units, share = {}, _coarseness(start)
     for name, parameter in student.trained_floats.items():
         if (spread := spreads.get(parameter)) is not None:
             channels = student.value(spread).float().abs().maximum(_LEAST_SPREAD * size(spread))

@@ -11,9 +11,10 @@ from torch import Tensor
 from qadmm import activations
 from qadmm.model import Target, model_weights
 from qadmm.training.distill.learner import Learner
-from qadmm.training.distill.optimizer import FLOAT_SHARE, RelativeAdam, float_units
+from qadmm.training.distill.optimizer import RelativeAdam, float_units
 from qadmm.training.distill.packed_weight import PackedCodes
 from qadmm.training.distill.student import Student, recomputed
+from qadmm.training.distill.trials import Hyperparameters
 from qadmm.training.methods.fine_tuning import relative_spacing
 from qadmm.weights import ModelWeights
 
@@ -31,7 +32,7 @@ class PackedLearner(Learner):
         self._floats = {name: value.clone() for name, value in start.floats.items()}
         self._units: dict[Tensor, Tensor] = {}
         for packed in self._packed.values():
-            share = FLOAT_SHARE * relative_spacing(packed.scheme.grid)
+            share = relative_spacing(packed.scheme.grid)
             self._units |= {logarithm: logarithm.new_tensor(share) for logarithm in packed.logarithms}
         for name, unit in float_units(student, start).items():
             values = self._floats[name]
@@ -53,9 +54,9 @@ class PackedLearner(Learner):
     def measuring(self) -> AbstractContextManager[Any]:
         return self.running()
 
-    def begin(self, rate: float, steps: int) -> None:
+    def begin(self, values: Hyperparameters, steps: int) -> None:
         self.reset()
-        self.optimizer = RelativeAdam(self._units)
+        self.optimizer = RelativeAdam({one: unit * values.float_share for one, unit in self._units.items()})
 
     def finish(self) -> None:
         self.optimizer.zero_grad()

@@ -22,11 +22,6 @@ class DistillSettings:
     augment: bool
     train: Trained
 
-    @property
-    def untried_rate(self) -> float:
-        """The rate of a run without trials."""
-        return 0.3 / math.sqrt(max(self.steps, 50))
-
     def __post_init__(self) -> None:
         for name, value in ("steps", self.steps), ("top_logits", 1 if self.top_logits is None else self.top_logits):
             if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
