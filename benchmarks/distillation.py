@@ -15,7 +15,7 @@ import torch
 import qadmm
 from benchmarks import records
 from benchmarks.common import RUNS, print_table
-from benchmarks.distillation_peers import tuned_peer
+from benchmarks.distillation_peers import distill_from, tuned_peer
 from benchmarks.distillation_tasks import TASKS
 from qadmm.calibration.metric import has_fast_bfloat16
 from qadmm.files import atomic_write
@@ -54,10 +54,10 @@ def run(name: str, grid: str, train: str, steps: int) -> tuple[torch.nn.Module, 
     torch.manual_seed(0)
     model, (first, batches, held_out) = float_model(name), load(name).data()
     start = calibration(name, grid, first)
-    options = {"train": train, "start": start["weights"], "held_out": held_out, "keep_zeros": False}
+    options = {"steps": steps, "train": train, "calibration": first, "held_out": held_out}
     began = time.process_time()
     with mixed_precision(name):
-        weights = qadmm.distill(model, batches, steps=steps, **options)
+        weights = distill_from(start["weights"], model, batches, **options)
     record = {
         "seconds": time.process_time() - began,
         "held_out": [weights.start_distance, weights.end_distance],

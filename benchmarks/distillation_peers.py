@@ -13,13 +13,16 @@ from unittest import mock
 
 import torch
 
+import qadmm
 from benchmarks.methods import torchao_optimizer
 from qadmm import QuantizedWeight
 from qadmm.model import model_weights
-from qadmm.training.distill import loop
+from qadmm.training.distill import loop, stages
 from qadmm.training.distill.full import FullLearner
 from qadmm.training.distill.optimizer import RelativeAdam
+from qadmm.training.distill.start import adopted
 from qadmm.training.distill.trials import Hyperparameters, climb
+from qadmm.training.start import grid_of
 
 _LEANS = {"ste": 0.25, "parq": 0.0}
 """How many spacings a latent weight leans toward the float one. PARQ begins soft, so any lean would undo the start."""
@@ -131,13 +134,19 @@ def _latent(parameter, weight, spacings):
     return (calibrated + lean - calibrated * _along(lean, calibrated)).view(len(weight.scales), -1).contiguous()
 
 
+def distill_from(start, model, batches, **options):
+    """`distill`, with a stored `start` in place of its first calibration."""
+    with mock.patch.object(stages.Distillation, "_start", lambda self, *_: adopted(self._student, start, ())):
+        return qadmm.distill(model, batches, grid_of(start), keep_zeros=False, **options)
+
+
 @contextmanager
 def training_with(kind: str, values: Hyperparameters):
     """A context in which `distill` trains by "parq" or "ste", with these values and no trials or fallbacks."""
     with (
-        mock.patch.object(loop, "FullLearner", partial(PeerLearner, kind)),
-        mock.patch.object(loop.Distillation, "_choose", lambda self, _: self._new_progress(values)),
-        mock.patch.object(loop.Distillation, "_fallbacks", lambda *_: ()),
+        mock.patch.object(stages, "FullLearner", partial(PeerLearner, kind)),
+        mock.patch.object(loop.Training, "_choose", lambda self, _: self._new_progress(values)),
+        mock.patch.object(loop.Training, "_fallbacks", lambda *_: ()),
     ):
         yield
 

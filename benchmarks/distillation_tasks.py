@@ -41,13 +41,13 @@ class _ImageNet(Task):
 
 
 class Lite0(_ImageNet, tasks.Lite0):
-    steps, is_mixed = 1600, False  # depthwise kernels are slower in bfloat16
+    steps, is_mixed = 800, False  # depthwise kernels are slower in bfloat16
 
 
 class ResNet18(_ImageNet, tasks.ResNet18):
     """The first and the last layer have 8 bits, as in BRECQ (Li et al.)."""
 
-    steps = 1600
+    steps = 800
 
     def grids(self, grid: str) -> dict:
         return {"conv1": "int8", "fc": "int8", "layer*": grid}

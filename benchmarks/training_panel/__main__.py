@@ -18,7 +18,7 @@ from torch import nn
 
 import qadmm
 from benchmarks.common import print_table
-from benchmarks.distillation_peers import tuned_peer
+from benchmarks.distillation_peers import distill_from, tuned_peer
 from benchmarks.records import NotRun, Records
 from benchmarks.training_panel.rows import ROWS, Row, load
 from qadmm.model.batch_norm import batch_norms
@@ -31,9 +31,9 @@ _MOST_TRIES = 5
 def distilled(row: Row, **options) -> tuple[nn.Module, float]:
     """The model, and the held-out distance of the end, also if the start was kept."""
     model = copy.deepcopy(row.model)
-    options |= {"steps": row.steps, "start": row.start, "held_out": row.held_out, "keep_zeros": False}
+    options |= {"steps": row.steps, "held_out": row.held_out, "calibration": row.calibration}
     with warnings.catch_warnings(action="ignore"):
-        weights = qadmm.distill(model, row.batches, progress=False, **options)
+        weights = distill_from(row.start, model, row.batches, progress=False, **options)
     return model, weights.end_distance
 
 

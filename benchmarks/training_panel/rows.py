@@ -33,6 +33,10 @@ class Row:
     test: list
     start: Any = None
 
+    @property
+    def calibration(self) -> list:
+        return list(torch.cat(self.batches).chunk(4))
+
     def distance(self, model: nn.Module, split: str) -> float:
         """The mean KL divergence from the float model, or for features about 1 - cosine."""
         distances = []
@@ -203,8 +207,8 @@ def load(name: str) -> Row:
     if not path.exists():
         torch.manual_seed(0)
         row = ROWS[name]()
-        grid, batches = {"*": row.grid} if isinstance(row.grid, tuple) else row.grid, torch.cat(row.batches).chunk(4)
-        row.start = qadmm.calibrate(copy.deepcopy(row.model), batches, grid, keep_zeros=False, progress=False)
+        grid = {"*": row.grid} if isinstance(row.grid, tuple) else row.grid
+        row.start = qadmm.calibrate(copy.deepcopy(row.model), row.calibration, grid, keep_zeros=False, progress=False)
         with atomic_write(path) as partial:
             torch.save(row, partial)
     return torch.load(path, weights_only=False)

@@ -131,10 +131,11 @@ def calibrate_places(
     process_group: "ProcessGroup | None" = None,
     progress: bool = True,
     install: bool = True,
+    fixed: ModelWeights | None = None,
 ) -> ModelWeights:
     """`calibrate` for weights and layer inputs that are already selected.
 
-    Without `junctions`, the tensors between int8 convolutions get no ranges. For `install`, see `calibrate_targets`.
+    Without `junctions`, the tensors between int8 convolutions get no ranges. `calibrate_targets` has the rest.
     """
     inner = unwrapped(model)
     workers = Workers(process_group, input_device(inner))
@@ -171,6 +172,7 @@ def calibrate_places(
             progress=progress and workers.rank == 0,
             refit_floats=True,
             install=install,
+            fixed=fixed,
             solved=solved,
             on_solved=None if store is None or workers.rank else store.add,
             afterwards=finish if places.grids else None,
@@ -192,6 +194,7 @@ def calibrate_targets(
     progress: bool = True,
     refit_floats: bool = False,
     install: bool = True,
+    fixed: ModelWeights | None = None,
     solved: Mapping[str, QuantizedWeight] | None = None,
     on_solved: Callable[[str, QuantizedWeight], object] | None = None,
     method: Method | None = None,
@@ -206,6 +209,7 @@ def calibrate_targets(
         batch_norm: As for `calibrate`, or None to keep the statistics.
         refit_floats: Whether biases and weight_norm's gains are adjusted. No other parameter but the targets changes.
         install: If False the model stays as it is. What `refit_floats` changes is then only returned, in `floats`.
+        fixed: Weights and `floats` that are taken as they are. The layers after them make up for their error.
         solved: What `on_solved` was given in an earlier call with the same arguments. The result is the same as if
             that call had not been broken off.
         on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
@@ -227,10 +231,13 @@ def calibrate_targets(
         raise QadmmError(f"`round_only` must list weights that are quantized, such as {listed(inventory.named, 2)}.")
     zeros = pruned_entries(targets, keep_zeros, lambda target: inventory.load(target.parameter))
     results = Results(inventory, zeros)
-    _fix_unsolved(results, round_only)
+    fixed, tensors = fixed or ModelWeights(), named_tensors(model)
+    _fix_unsolved(results, round_only, fixed)
+    for name, values in fixed.floats.items():
+        results.set_float(tensors[name], values)
     caller = Caller(model, inventory.device(targets[0].parameter))
     inputs = [read_batch(model, batch, move=False) for batch in each_batch(batches, "calibrate")]
-    names = {name: id(tensor) for name, tensor in named_tensors(model).items()}
+    names = {name: id(tensor) for name, tensor in tensors.items()}
     method = shared_method(method or (quick_method(targets) if quick else Method()), workers)
 
     def on_finished(name: str, weight: QuantizedWeight) -> None:
@@ -264,7 +271,8 @@ def calibrate_targets(
 
         results.variant.install(finish)
     weights = {one.name: results.weights[one.name] for one in targets}
-    found = model_weights(model, weights, rounded=results.rounded, activations=installed(model))
+    rounded = results.rounded.difference(fixed).union(fixed.rounded)
+    found = model_weights(model, weights, trained=fixed.trained, rounded=rounded, activations=installed(model))
     found.floats = {name: results.floats[key].cpu() for name, key in names.items() if key in results.floats}
     return found
 
@@ -296,13 +304,13 @@ def _identity(
     }
 
 
-def _fix_unsolved(results: Results, round_only: Collection[str]) -> None:
+def _fix_unsolved(results: Results, round_only: Collection[str], fixed: Mapping[str, QuantizedWeight]) -> None:
     """Check the weights. One that lies on its grid already, as after quantization-aware training, keeps its values."""
     inventory, trim = results.inventory, Trimmer()
     check_finite((name, inventory.load(target.parameter)) for name, target in inventory.named.items())
     for name, target in inventory.named.items():
         target.scheme.check_range(values := inventory.load(target.parameter), name)
-        if (weight := recover_checkpoint(values, target.scheme)) is not None or name in round_only:
+        if (weight := fixed.get(name) or recover_checkpoint(values, target.scheme)) is not None or name in round_only:
             results.fix(target, weight or results.nearest(target))
         trim()
 

@@ -49,7 +49,8 @@ class Sweep:
         workers = workers or Workers()
         self.results, inventory = results, results.inventory
         self._request, self._targets, self._float = request, inventory.named, Variant(inventory)
-        self._norms = {id(norm.running_mean): norm for norm in batch_norms(model) if request.batch_norm}
+        norms = batch_norms(model) if request.batch_norm else []
+        self._norms = {id(norm.running_mean): norm for norm in norms if id(norm.running_mean) not in results.floats}
         self._norm_ids, self._workers = list(self._norms), workers
         self.has_batch_norm = bool(self._norms)
         self._survey = Survey(self._float, forwards[0])

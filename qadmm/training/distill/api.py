@@ -16,10 +16,10 @@ from qadmm.model.offloading import offloaded
 from qadmm.model.outputs import OutputKind
 from qadmm.training.distill.checkpoint import DistillCheckpoint
 from qadmm.training.distill.data import split
-from qadmm.training.distill.loop import Distillation
 from qadmm.training.distill.packed_weight import packed_bytes
 from qadmm.training.distill.result import DistilledWeights
 from qadmm.training.distill.settings import DistillSettings, Trained
+from qadmm.training.distill.stages import Distillation
 from qadmm.training.distill.student import Student
 from qadmm.training.start import adopt
 from qadmm.weights import GroupSize, QuantizedWeight

@@ -23,7 +23,7 @@ References = Mapping[str, Sequence[Reference]]
 
 _LISTS = nn.Sequential, nn.ModuleList, nn.ModuleDict
 _ACTIVATIONS = nn.ReLU, nn.Hardtanh, nn.LeakyReLU, nn.PReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Mish, nn.Hardswish
-_IMAGE_AXES = 4
+IMAGE_AXES = 4
 
 
 class Blocks:
@@ -49,7 +49,7 @@ class Blocks:
         outputs: dict[str, list[Tensor]] = defaultdict(list)
 
         def note(name: str, module: nn.Module, args: Any, output: Any) -> None:
-            if (tensor := _first_tensor(output)) is not None:
+            if (tensor := first_tensor(output)) is not None:
                 outputs[name].append(tensor.clone())  # the model may go on in place
 
         with hooked(self.modules, note):
@@ -57,8 +57,8 @@ class Blocks:
 
     def references(self, outputs: Outputs, result: Any, inputs: Inputs) -> References:
         """From the float model's pass, for the blocks that give images, or more axes than the `result` has."""
-        result = _first_tensor(result)
-        least = min(_IMAGE_AXES, 1 + (0 if result is None else result.dim()))
+        result = first_tensor(result)
+        least = min(IMAGE_AXES, 1 + (0 if result is None else result.dim()))
         kept = {name: calls for name, calls in outputs.items() if all(call.dim() >= least for call in calls)}
         return {name: [Reference(call, inputs, "features") for call in calls] for name, calls in kept.items()}
 
@@ -89,7 +89,7 @@ def _find(module: nn.Module, name: str, weights: Collection[int], is_item: bool)
     return found
 
 
-def _first_tensor(output: Any) -> Tensor | None:
+def first_tensor(output: Any) -> Tensor | None:
     """A loss, which has no axes, is passed over."""
     leaves = (leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor))
     return next((leaf for leaf in leaves if leaf.is_floating_point() and leaf.dim() and leaf.numel()), None)

@@ -64,6 +64,10 @@ class DistillCheckpoint:
         self._saved: dict[str, Any] = {}
         self.progress: Progress | None = None
         """That of the file after `load`, unless it was written before the trials."""
+        self.is_early = True
+        """Whether the training of the whole model has yet to begin, so that any progress is the early layers'."""
+        self.first_distance: float | None = None
+        """From then on, the distance of the first start, which the early layers' training may have replaced."""
 
     def load(self) -> ModelWeights | None:
         """The start of the saved run, if there is one."""
@@ -75,8 +79,15 @@ class DistillCheckpoint:
         if saved is None:
             return None
         self._saved, self.progress = saved, self._read_progress(saved)
+        self.is_early, self.first_distance = saved.get("is_early", False), saved.get("first_distance")
         self._check_batches(saved.get("batches"), len(self.progress.losses) if self.progress else 0)
         return _read_start(saved.pop("start"), saved.pop("start_floats"), student)
+
+    def begin_whole(self, first_distance: float) -> None:
+        """From now on the file holds the training of the whole model."""
+        if self.is_early:
+            self.is_early, self.progress = False, None
+        self.first_distance = first_distance
 
     def restore(self, learner: Learner) -> None:
         """Take a learner that has begun to the saved step."""
@@ -105,6 +116,7 @@ class DistillCheckpoint:
         if progress and progress.losses:
             contents |= {"tensors": learner.tensors(), "optimizer": learner.optimizer.state_dict()}
         stored = {"identity": self._identity, "batches": self._batches, "progress": _stored_progress(progress)}
+        stored |= {"is_early": self.is_early, "first_distance": self.first_distance}
         stored |= tree_map_only(Tensor, gather, contents)
         with together(student.groups, student.device):
             if writes:

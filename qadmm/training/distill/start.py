@@ -17,13 +17,15 @@ from qadmm.weights import ModelWeights, QuantizedWeight
 from qadmm.weights.ranges import ActivationRange
 
 
-def calibrated(student: Student, batches: Iterable[Any], keep_zeros: bool | None, progress: bool) -> ModelWeights:
+def calibrated(
+    student: Student, batches: Iterable[Any], keep_zeros: bool | None, progress: bool, fixed: ModelWeights | None = None
+) -> ModelWeights:
+    """For `fixed`, see `calibrate_targets`."""
     model, places = student.model, student.places
+    options: dict[str, Any] = {"keep_zeros": keep_zeros, "progress": progress, "fixed": fixed}
     with replicas.gathered(model), together(student.groups, student.device):
         targets = [replace(target, parameter=getattr(*target.owners[0])) for target in student.targets]
-        weights = calibrate_places(
-            model, batches, targets, places, junctions=False, keep_zeros=keep_zeros, progress=progress, install=False
-        )
+        weights = calibrate_places(model, batches, targets, places, junctions=False, install=False, **options)
     return shared(student, weights, weights.activations, weights.floats)
 
 

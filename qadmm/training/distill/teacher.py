@@ -1,8 +1,9 @@
 """The float model's outputs, computed at each step or stored beforehand."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -32,10 +33,18 @@ class Example(NamedTuple):
 class Teacher:
     """The student's own modules, with their float values. So the model is never copied."""
 
-    def __init__(self, student: Student, data: Data, kind: OutputKind | None) -> None:
+    def __init__(
+        self, student: Student, data: Data, kind: OutputKind | None, forward: Callable[[Inputs], Any] | None = None
+    ) -> None:
         self._student, self._data, self.kind = student, data, kind
+        self.forward = forward or partial(run_batch, student.model)
+        """Gives the output that is compared, from whichever values the model holds."""
         self.blocks = Blocks()
         """Those whose outputs the training examples have."""
+
+    @property
+    def measure(self) -> str:
+        return "KL" if self.kind == "logits" else "distance"
 
     def held_out(self) -> Iterator[Example]:
         return (self._example(inputs, Blocks()) for inputs in self._in_step(self._data.held_out))
@@ -63,7 +72,7 @@ class Teacher:
         with student.sharing_failures(), torch.no_grad():
             drop_weight_copies(student.model)
             with self._as_float(), activations.suspended(), blocks.recording() as outputs:
-                result = run_batch(student.model, inputs)
+                result = self.forward(inputs)
                 reference = Reference(result, inputs, self.kind)
             drop_weight_copies(student.model)
             example = Example(inputs, reference, blocks.references(outputs, result, inputs))
