@@ -39,6 +39,12 @@ def convolutional(seed=0):
     return model
 
 
+def two_stages(seed=0):
+    """Modules 0 to 3 work at a higher resolution than the block after them."""
+    model = convolutional(seed)
+    return nn.Sequential(*model[:4], nn.Sequential(nn.AvgPool2d(2), model[4]), *model[5:]).eval()
+
+
 def images(count=10, size=8, seed=0):
     """Each has a colour of its own, which pooling does not average away."""
     noise = torch.randn(2, count, size, 3, 9, 9, generator=torch.Generator().manual_seed(seed))

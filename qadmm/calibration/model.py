@@ -209,7 +209,8 @@ def calibrate_targets(
         batch_norm: As for `calibrate`, or None to keep the statistics.
         refit_floats: Whether biases and weight_norm's gains are adjusted. No other parameter but the targets changes.
         install: If False the model stays as it is. What `refit_floats` changes is then only returned, in `floats`.
-        fixed: Weights and `floats` that are taken as they are. The layers after them make up for their error.
+        fixed: Weights and `floats` that are taken as they are. The layers after them make up for their error, and
+            the result is not compared with rounding.
         solved: What `on_solved` was given in an earlier call with the same arguments. The result is the same as if
             that call had not been broken off.
         on_solved: Called with the name of each calibrated weight and the weight, as soon as it is finished.
@@ -257,7 +258,7 @@ def calibrate_targets(
         sweep = Sweep(model, forwards, results, request, workers)
         sweep.run()
         is_reestimated = request.batch_norm == "reestimate" and sweep.has_batch_norm
-        if method.is_checked and not is_reestimated:  # new statistics are meant to change the output
+        if method.is_checked and not (is_reestimated or fixed):  # new statistics are meant to change the output
             results = _no_worse_than_rounding(forwards, results, workers)
     if install:
         must_refresh = is_reestimated and sweep.reuses_batch_norm

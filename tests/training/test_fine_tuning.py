@@ -10,9 +10,11 @@ from torch import nn
 
 import qadmm
 from qadmm import ProximalConstants
+from qadmm.admm.penalty import Geometric
 from tests.networks import Zoo, assert_same, small_mlp, snapshot, train
 
 TUNING = ProximalConstants.for_fine_tuning(0.02)
+FIRM = replace(TUNING, penalty=Geometric(0.45, 12.0), penalty_delay=1.0)
 
 
 def build(model=small_mlp, grid="int2", method=TUNING, kind=torch.optim.Adam, **options):
@@ -45,7 +47,7 @@ def test_noise_flips_the_codes_that_matter_least(is_weighted):
     torch.manual_seed(0)
     model = nn.Linear(64, 64, bias=False)
     model.weight.data = torch.randn(64, 64).sign()
-    method = replace(TUNING, curvature_weighted=is_weighted, scale_learning_rate=1e-9)
+    method = replace(FIRM, curvature_weighted=is_weighted, scale_learning_rate=1e-9)
     optimizer = qadmm.ADMMQuantizer(model, torch.optim.Adam(model.parameters(), 0.2), "binary", 40, method=method)
     signs = model.weight.sign()
     for _ in range(40):
@@ -83,7 +85,7 @@ def test_what_it_cannot_do_is_refused(options, message):
 
 def test_a_state_of_version_5_goes_on():
     saved = torch.load(Path(__file__).parents[1] / "released/optimizer-v5.pt", weights_only=True)
-    model, optimizer = build(group_size=5)
+    model, optimizer = build(group_size=5, method=FIRM)  # the constants that wrote it
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     train(model, optimizer, range(6, 8))

@@ -119,7 +119,7 @@ class Distillation:
 
     def _after_early_layers(self, whole: Training, early: EarlyLayers, batches: Sequence[Any]) -> Training:
         """Train them alone. The late layers made up for their old errors, so those are calibrated anew."""
-        student, settings, learner = self._student, self._settings, whole.learner
+        student, settings, learner = self._student, self._settings, self._new_learner(whole.learner.start())
         teacher = Teacher(student, self._data, "features", early.run)
         teacher.find_blocks()
         training = self._training(learner, teacher)
@@ -128,7 +128,8 @@ class Distillation:
         ends = learner.weights()
         weights = {one.name: ends[one.name] for one in student.targets if id(one.parameter) in early.tensors}
         fixed = model_weights(student.model, weights, trained=ends.trained, rounded=ends.rounded)
-        fixed.floats = {name: one.detach().clone() for name, one in student.floats.items() if id(one) in early.tensors}
+        floats = {name: one for name, one in student.floats.items() if one.is_floating_point()}
+        fixed.floats = {name: one.detach().clone() for name, one in floats.items() if id(one) in early.tensors}
         assert student.float_model is not None
         student.float_model.restore()
         drop_weight_copies(student.model)

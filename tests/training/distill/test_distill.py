@@ -1,6 +1,7 @@
 """What a user of qadmm.distill sees, in one process."""
 
 import copy
+import math
 import pickle
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from torch.nn.utils import parametrizations, prune
 
 import qadmm
 from qadmm import QadmmError
-from qadmm.training.distill import loop
+from qadmm.training.distill import loop, trials
 from qadmm.weights.quantized import check_on_grid
 from tests.distillation import batches, distill, divergence, rounded, teacher
 from tests.networks import Zoo, assert_same, batch, snapshot
@@ -80,30 +81,30 @@ def test_a_run_that_does_harm_keeps_its_start(train):
     on_grid(model, weights)
 
 
-def test_trials_reject_a_rate_that_does_harm_and_leave_no_trace(monkeypatch):
-    monkeypatch.setattr(loop, "RATES", (0.001, 0.5, 200.0))
-    model, given = teacher(), teacher()
-    weights = distill(model, start=rounded(model), steps=64)
-    assert weights.learning_rate == 0.5 / 8 and len(weights.losses) == 64
-    distill(given, start=rounded(given), steps=64, learning_rate=weights.learning_rate)
+@pytest.mark.parametrize("train", ["all", "scales"])
+def test_trials_leave_no_trace(train, monkeypatch):
+    chosen, real = [], trials.choose
+    monkeypatch.setattr(trials, "choose", lambda *args, **kinds: chosen.append(real(*args, **kinds)) or chosen[0])
+    weights = distill(model := teacher(), start=rounded(model), steps=64, train=train)
+    assert weights.learning_rate == chosen[0][0].rate and len(weights.losses) == 64
+    monkeypatch.setattr(trials, "choose", lambda *_, **__: chosen[0])
+    distill(given := teacher(), start=rounded(given), steps=64, train=train)
     assert_same(model, snapshot(given))
 
 
-def test_a_tried_rate_that_does_harm_is_lowered(monkeypatch):
-    monkeypatch.setattr(loop.Distillation, "_choose_rate", lambda *_: 27.0)
-    weights = distill(teacher(), start=rounded(teacher()), steps=12, train="scales")
-    assert weights.improved and weights.learning_rate in (9, 3, 1, pytest.approx(1 / 3)) and len(weights.losses) == 12
+def test_a_chosen_rate_that_does_harm_is_lowered(monkeypatch):
+    monkeypatch.setattr(trials, "choose", lambda first, *_, **__: (first.both_rates(1000), math.inf))
+    weights = distill(teacher(), start=rounded(teacher()), steps=64, train="scales")
+    assert weights.improved and weights.learning_rate == 0.3 / 8 and len(weights.losses) == 64
 
 
 def test_lower_rates_are_tried_if_the_first_does_harm(monkeypatch):
-    monkeypatch.setattr(loop, "RATES", (400.0, 800.0))
-    monkeypatch.setattr(loop, "LOWER_RATES", (200.0, 0.5, 0.001))
+    monkeypatch.setattr(trials, "TRAVEL", 27.0)
     weights = distill(teacher(), start=rounded(teacher()), steps=64)
-    assert weights.improved and weights.learning_rate == 0.5 / 8
+    assert weights.improved and weights.learning_rate <= 9 / 8
 
 
 def test_a_short_run_takes_the_place_of_one_that_ends_worse_than_the_start(monkeypatch):
-    monkeypatch.setattr(loop, "RATES", (0.3,))
     monkeypatch.setattr(loop, "rate_factor", lambda step, steps: 1.0 if steps < 64 else 1000.0)
     model = teacher()
     weights = distill(model, start=rounded(model), steps=64)

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 import qadmm
 from qadmm import activations
 from qadmm.model import Inputs, select
-from qadmm.training.distill import loop
+from qadmm.training.distill import trials
 from qadmm.training.distill.augmentation import varied
 from qadmm.training.distill.blocks import Blocks
 from qadmm.training.distill.centring import Centring
@@ -30,7 +30,7 @@ def test_blocks_teach_what_the_output_cannot(monkeypatch):
     """No gradient passes the classifier, so only the blocks' loss reaches the convolutions."""
 
     def error(share):
-        monkeypatch.setattr(loop, "BLOCK_SHARE", share)
+        monkeypatch.setattr(trials, "BLOCK_SHARE", share)
         model, floats = convolutional(), convolutional().eval()
         model[7].register_forward_pre_hook(lambda _, args: args[0].detach())
         distill(model, images(20), start=rounded(model, "int2"), steps=20)
@@ -38,7 +38,7 @@ def test_blocks_teach_what_the_output_cannot(monkeypatch):
         with torch.no_grad():
             return F.mse_loss(model.eval()[:5](NEW_IMAGES), floats[:5](NEW_IMAGES))
 
-    assert error(loop.BLOCK_SHARE) < 0.8 * error(0)
+    assert error(trials.BLOCK_SHARE) < 0.8 * error(0)
 
 
 def test_which_modules_are_blocks():

@@ -14,7 +14,7 @@ from qadmm.distributed import whole
 from qadmm.model import named_tensors
 from qadmm.training.distill import checkpoint
 from tests import ranks
-from tests.distillation import batches, convolutional, distill, images, rounded, teacher
+from tests.distillation import batches, convolutional, distill, images, rounded, teacher, two_stages
 
 GRID = {"*": "ternary", "7": None}
 
@@ -60,6 +60,8 @@ def job(kind, path):
 
     if kind == "ddp":
         results["scales"] = run(wrapped(kind), *place, train="scales")
+        weights = distill(model := wrapped(kind, two_stages), [x.double() for x in images(seed=place[0])], steps=64)
+        results["stages"] = state(model), ranks.codes_and_scales(weights), weights.end_distance
     else:
         with pytest.raises(QadmmError, match="takes no sharded model"):
             run(wrapped(kind), *place, train="scales")
