@@ -1,12 +1,13 @@
 """QAT with LoRA against LoRA followed by `calibrate`, and against torchao's QAT with LoRA.
 
-    python -m benchmarks.lora [--blocks 1] [--bits 2 3 4] [--tune-at 3]
+    python -m benchmarks.lora [--blocks 1] [--bits 2 3 4] [--tune-at 3 | --rate R] [--methods ...]
 
 Every method takes the same batches for one epoch, and ends as one merged model with groups of 64. Its rate is the
 best on the validation text, among powers of two. torchao's grids also have zero points, which ours lack.
 """
 
 import argparse
+import copy
 import functools
 import math
 
@@ -41,10 +42,15 @@ def train(model, optimizer, batches) -> None:
         schedule.step()
 
 
-def float_lora(task, batches, seed, rate, bits):
+@functools.lru_cache(1)
+def _float_lora(task, steps, seed, rate):
     model, optimizer = adapted(task, seed, rate)
-    train(model, optimizer, batches)
+    train(model, optimizer, task.batches(steps, seed))
     return model.merge_and_unload()
+
+
+def float_lora(task, batches, seed, rate, bits):
+    return copy.deepcopy(_float_lora(task, len(batches), seed, rate))
 
 
 def then_calibrate(task, batches, seed, rate, bits):
@@ -122,6 +128,8 @@ def main() -> None:
     parser.add_argument("--blocks", type=int, help="adapt and quantize only so many last blocks")
     parser.add_argument("--bits", type=int, nargs="+", default=[2, 3, 4])
     parser.add_argument("--tune-at", type=int, help="choose each method's rate at these bits, for all")
+    parser.add_argument("--rate", type=float, help="every method takes this one, and none is tuned")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--steps", type=int, default=lora_task.WINDOWS["train"] // lora_task.BATCH)
     parser.add_argument("--seed", type=int, default=0)
     RECORDS.add_options(parser)
@@ -129,10 +137,10 @@ def main() -> None:
     task = lora_task.Task(options.blocks)
 
     def cell(method: str, bits: int) -> str:
-        rate = best_rate(task, options, method, options.tune_at or bits)
+        rate = options.rate or best_rate(task, options, method, options.tune_at or bits)
         return f"{result(task, options, method, bits, rate)['test']:.4f} ({rate:g})"
 
-    rows = ([method, *(cell(method, bits) for bits in options.bits)] for method in METHODS)
+    rows = ([method, *(cell(method, bits) for bits in options.bits)] for method in options.methods)
     print_table(["Test loss (rate)", *(f"{bits} bits" for bits in options.bits)], rows)
 
 

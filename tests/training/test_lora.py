@@ -11,6 +11,7 @@ from torch import nn
 
 import qadmm
 from qadmm.training.lora import merged
+from qadmm.training.lora.run import SCALE_TRAVEL
 from tests.commands import RELEASED
 from tests.networks import assert_same
 from tests.pretrained import TOKENS, language_model
@@ -92,7 +93,26 @@ def test_the_gradients_are_those_of_a_plain_straight_through_estimator():
         expected = torch.autograd.grad(layer.get_delta_weight("default"), factors, weight.grad)
         torch.testing.assert_close([one.grad for one in factors], list(expected))
     by_group = (weight.grad * weight).unflatten(1, (-1, 8)).sum(2)
-    torch.testing.assert_close(layer.lora_scale_change.grad, merged.SCALE_GAIN * by_group)
+    torch.testing.assert_close(
+        layer.lora_scale_change.grad, optimizer.state_dict()["qadmm_lora"]["gains"]["first.weight"] * by_group
+    )
+
+
+@pytest.mark.parametrize("rate", [1e-5, 1e-2])
+@pytest.mark.parametrize("warms_up", [False, True])
+def test_the_scales_step_does_not_depend_on_the_adapters_rate(rate, warms_up):
+    """Adam's first step is its rate, whatever the gradient."""
+    model = adapted()
+    base = torch.optim.Adam([one for one in model.parameters() if one.requires_grad], rate, eps=1e-20)
+    if warms_up:
+        torch.optim.lr_scheduler.LambdaLR(base, lambda step: 0.0)
+    optimizer = qadmm.ADMMQuantizer(model, base, "int3", 16, float_share=0)
+    with optimizer.quantized() as weights:
+        before = weights["first.weight"].scales
+    base.param_groups[0]["lr"] = rate
+    train(model, optimizer, 1)
+    moved = (optimizer.finalize()["first.weight"].scales / before).log().abs()
+    assert float(moved.median()) == pytest.approx(SCALE_TRAVEL / 2 / 4, rel=0.01)
 
 
 def test_the_adapters_change_codes_where_scales_alone_cannot_learn(monkeypatch):

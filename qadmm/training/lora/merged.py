@@ -2,7 +2,7 @@
 
 With the codes' levels q and the scales s from which it starts, the layer's weight is
 
-    s·exp(SCALE_GAIN·c) · P(q + CODE_GAIN·scaling·BA / s),
+    s·exp(gain·c) · P(q + CODE_GAIN·scaling·BA / s),
 
 where P projects onto the grid and c is one new parameter for each scale. The layer's own parameter holds that value,
 so the forward pass is that of the finished model. A and B get their gradients by the straight-through estimator.
@@ -22,8 +22,6 @@ from qadmm.training.lora.adapters import Adapter
 from qadmm.weights import QuantizedWeight
 from qadmm.weights.fitting import multiplied
 
-SCALE_GAIN = 2.0
-"""The scales share the adapters' learning rate. This turns a step of that size into a relative change."""
 CODE_GAIN = 4.0
 """A code starts at the middle of its cell, so it changes only once the adapter has gathered half a spacing. Starting
 at the float weight's place in the cell gives many chance flips, which undo the calibration."""
@@ -68,6 +66,8 @@ class MergedWeight:
     def __init__(self, target: Target, adapter: Adapter | None) -> None:
         self.target, self.adapter = target, adapter
         self.start: Start | None = None
+        self.gain = 0.0
+        """The scales share the adapters' learning rate. This turns a step of that size into a relative change."""
 
     @property
     def change(self) -> nn.Parameter:
@@ -87,9 +87,9 @@ class MergedWeight:
         layer.register_load_state_dict_pre_hook(_supply_change)
         layer.register_load_state_dict_post_hook(self._after_load)
 
-    def begin(self, start: Start) -> None:
+    def begin(self, start: Start, gain: float) -> None:
         """From now on the adapter acts only through the weight."""
-        self.start = start
+        self.start, self.gain = start, gain
         if self.adapter is not None:
             self.adapter.layer.scaling[self.adapter.name] = 0.0
 
@@ -100,7 +100,7 @@ class MergedWeight:
         if self.adapter is not None and grid.vector_size == 1:  # the search of a vector codebook is too slow for a step
             codes = grid.encode(self._latent(self.adapter, codes, scales))
         if self.adapter is not None and grid.scaled:
-            factor = (self.change.float() * SCALE_GAIN).exp()
+            factor = (self.change.float() * self.gain).exp()
             scales = self.target.scheme.scale_format.nearest(multiplied(scales, factor), scales)
         return QuantizedWeight.from_matrix(codes, scales, grid, self.target.layout)
 
@@ -167,7 +167,7 @@ class _StraightThrough(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (weight, a, b), layout = ctx.saved_tensors, ctx.merged.target.layout
-        of_scales = layout.sum_groups(layout.to_matrix(gradient.float() * weight)) * SCALE_GAIN
+        of_scales = layout.sum_groups(layout.to_matrix(gradient.float() * weight)) * ctx.merged.gain
         return None, None, *ctx.merged.adapter.gradients(gradient, a, b), of_scales
 
 

@@ -48,7 +48,7 @@ class LoraQuantizer(Optimizer):
         group_size: GroupSize = None,
         activations: ActivationSpec = None,
         calibration: Iterable[Any] | None = None,
-        float_share: float = 0.9,
+        float_share: float = 0.95,
         synchronize: bool = True,
         group: Any = None,
         **others: Any,
@@ -77,7 +77,8 @@ class LoraQuantizer(Optimizer):
             agree(settings | {"calibration": calibration is not None}, one, next(model.parameters()).device)
         self.base_optimizer = optimizer
         Optimizer.__setstate__(self, {})
-        self.lora = LoraRun(model, optimizer, (grid, group_size, activations), calibration, float_steps, groups)
+        selection = grid, group_size, activations
+        self.lora = LoraRun(model, optimizer, selection, calibration, float_steps, int(total_steps), groups)
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -23,6 +23,7 @@ from qadmm.training.diagnostics import Diagnostics
 from qadmm.training.diagnostics import _from_sums as from_sums
 from qadmm.training.lora.adapters import Adapter, find_adapters, plain_grid, refuse_sharding, remove_adapters
 from qadmm.training.lora.merged import MergedWeight, Start
+from qadmm.training.methods.fine_tuning import relative_spacing
 from qadmm.training.ranges import agreed
 from qadmm.training.start import rounded
 from qadmm.weights import GroupSize, ModelWeights, QuantizedWeight
@@ -30,6 +31,10 @@ from qadmm.weights.ranges import ActivationRange
 
 VERSION = 1
 """Of `LoraRun.state`."""
+SCALE_TRAVEL = 0.0065
+"""Under Adam, the scales' first relative step at 2 bits, times the root of the number of steps on the grid. It is far
+below `distill`'s, since a task's labels give a noisier gradient than a teacher does."""
+_PLAIN_GAIN = 2.0
 
 
 class LoraRun:
@@ -40,10 +45,11 @@ class LoraRun:
         selection: tuple[GridSpec, GroupSize, ActivationSpec],
         calibration: Iterable[Any] | None,
         float_steps: int,
+        total_steps: int,
         groups: Groups,
     ) -> None:
         self.model, self.base, self.float_steps, self.groups = model, base, float_steps, groups
-        self.steps = 0
+        self.steps, self.total_steps = 0, total_steps
         self.batches = None if calibration is None else list(each_batch(calibration, "calibrate"))
         self.adapters = find_adapters(model)
         self.changed_floats: list[str] = []
@@ -94,7 +100,7 @@ class LoraRun:
         for adapter in self.adapters:
             adapter.factors()[1].zero_()
         for weight in self.weights:
-            weight.begin(Start.of(weight.target, found.pop(weight.target.name)))
+            weight.begin(Start.of(weight.target, found.pop(weight.target.name)), self._scale_gain(weight))
         for weight in self.adapted:
             self.base.state.pop(weight.change, None)  # its gradients were all 0, which would inflate Adam's next steps
         self.batches = self.batches and []
@@ -140,6 +146,7 @@ class LoraRun:
         return state | {
             "starts": {weight.target.name: weight.start.parts for weight in self.weights if weight.start},
             "changes": {weight.target.name: weight.change.detach() for weight in self.adapted},
+            "gains": {weight.target.name: weight.gain for weight in self.adapted},
             "floats": {name: tensors[name].detach() for name in self.changed_floats},
             "rounded": self.only_rounded,
             "activations": json.dumps({name: limits.to_json() for name, limits in ranges.items()}),
@@ -168,7 +175,8 @@ class LoraRun:
         for name, values in state["floats"].items():
             tensors[name].copy_(values)
         for weight in self.weights:
-            weight.begin(Start(weight.target, state["starts"][weight.target.name]))
+            gain = state.get("gains", {}).get(weight.target.name, _PLAIN_GAIN)
+            weight.begin(Start(weight.target, state["starts"][weight.target.name]), gain)
             if weight.adapter is not None:
                 weight.change.copy_(state["changes"][weight.target.name])
             weight.write()
@@ -203,6 +211,16 @@ class LoraRun:
             assert group is not None
             group["params"].append(weight.change)
             group.get("param_names", []).append(f"{weight.target.name}.scale_change")
+
+    def _scale_gain(self, weight: MergedWeight) -> float:
+        """The scales' best rate does not depend on the adapters', and is the same whether or not that has decayed."""
+        groups = self.base.param_groups if weight.adapter and "betas" in self.base.defaults else []
+        group = next((one for one in groups if any(weight.change is other for other in one["params"])), {})
+        left = max(self.total_steps - self.float_steps, 1)
+        peak = float(group.get("max_lr") or group.get("initial_lr") or 0)  # a warm-up may not be over
+        if not (rate := max(float(group.get("lr") or 0), peak * left / self.total_steps)):
+            return _PLAIN_GAIN
+        return SCALE_TRAVEL * relative_spacing(weight.target.grid) / math.sqrt(left) / rate
 
     def _merge_and_quantize(self, plain: nn.Module) -> ModelWeights:
         """All processes get the first one's result. After a failure the merge is undone, up to rounding."""
