@@ -47,7 +47,7 @@ class Lite0(_ImageNet, tasks.Lite0):
 class ResNet18(_ImageNet, tasks.ResNet18):
     """The first and the last layer have 8 bits, as in BRECQ (Li et al.)."""
 
-    steps = 800
+    steps = 400
 
     def grids(self, grid: str) -> dict:
         return {"conv1": "int8", "fc": "int8", "layer*": grid}
