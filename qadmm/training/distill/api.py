@@ -51,9 +51,10 @@ def distill(
     """Quantization-aware training without labels: calibrate a model, and train it to give the float model's outputs.
 
     The codes, the scales, the biases and the norms' weights train. In a classifier or an image model, the outputs of
-    the blocks are matched too. If the end is no nearer to the float model than the start on held-out batches, a warning
-    says so and the model keeps the start. If the call fails or is interrupted, the model is as it was. Under DDP or
-    FSDP2 all processes call this, each with batches of its own.
+    the blocks are matched too. A convolutional network's early layers first train alone, for as many steps again.
+    If the end is no nearer to the float model than the start on held-out batches, a warning says so and the model keeps
+    the start. If the call fails or is interrupted, the model is as it was. Under DDP or FSDP2 all processes call this,
+    each with batches of its own.
 
     Args:
         model: Changed in place. It runs in eval mode, and under autocast if the call does.

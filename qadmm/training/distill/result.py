@@ -13,11 +13,11 @@ class DistilledWeights(ModelWeights):
     losses: tuple[float, ...] = ()
     """The distance on each step's batch."""
     learning_rate: float | None = None
-    """The peak rate, as it was given or chosen."""
+    """The codes' peak rate, as it was given or chosen."""
 
     @property
     def improved(self) -> bool:
-        """Whether these are the weights of the end. If not, they are those of the start."""
+        """Whether these weights are better than the start's. If not, they are the start's."""
         return self.end_distance < self.start_distance
 
     def __repr__(self) -> str:
