@@ -115,8 +115,8 @@ class DistillCheckpoint:
         contents = {"start": _stored_start(start), "start_floats": list(start.floats.values())}
         if progress and progress.losses:
             contents |= {"tensors": learner.tensors(), "optimizer": learner.optimizer.state_dict()}
-        stored = {"identity": self._identity, "batches": self._batches, "progress": _stored_progress(progress)}
-        stored |= {"is_early": self.is_early, "first_distance": self.first_distance}
+        stored: dict[str, Any] = {"identity": self._identity, "batches": self._batches, "is_early": self.is_early}
+        stored |= {"progress": _stored_progress(progress), "first_distance": self.first_distance}
         stored |= tree_map_only(Tensor, gather, contents)
         with together(student.groups, student.device):
             if writes:

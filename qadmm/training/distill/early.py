@@ -33,8 +33,9 @@ class EarlyLayers:
         def note(name: str, module: nn.Module, args: Any) -> None:
             self.tensors.update(map(id, (*module.parameters(recurse=False), *module.buffers(recurse=False))))
 
-        with hooked(modules, note, before=True):
-            self.run(inputs)
+        with hooked(modules, note, before=True), torch.enable_grad():
+            self.has_gradient = bool(self.run(inputs).requires_grad)
+            """False if they are frozen, or end inside a reentrant activation checkpoint."""
 
     @classmethod
     def of(cls, student: Student, inputs: Inputs) -> "EarlyLayers | None":
@@ -50,7 +51,7 @@ class EarlyLayers:
             return None
         with student.sharing_failures():
             early = cls(student.model, blocks.modules[names[index]], inputs)
-        trains = any(id(target.parameter) in early.tensors for target in student.trained_targets)
+        trains = early.has_gradient and any(id(one.parameter) in early.tensors for one in student.trained_targets)
         return early if trains and any(id(one.parameter) not in early.tensors for one in student.targets) else None
 
     def run(self, inputs: Inputs) -> Any:

@@ -1,15 +1,18 @@
 """The early layers of a convolutional network train alone, and the late ones are then calibrated anew."""
 
 import itertools
+import warnings
 
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint as recomputed
 
 from qadmm import QadmmError
 from qadmm.calibration.model import calibrate_targets
 from qadmm.model import Inputs, named_tensors, select
 from qadmm.training.distill import checkpoint, loop
+from qadmm.training.distill.augmentation import with_variants
 from qadmm.training.distill.early import EarlyLayers
 from qadmm.training.distill.stages import Distillation
 from qadmm.training.distill.start import adopted
@@ -60,6 +63,31 @@ def test_a_block_that_is_skipped_later_is_named():
     model[3] = nn.Identity()
     with pytest.raises(QadmmError, match=r"skips a block \(Block\)"):
         early.run(Inputs(NEW_IMAGES))
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+def test_they_may_end_inside_an_activation_checkpoint(is_reentrant):
+    """The reentrant kind gives the tensors inside no gradient, so the model then trains only as a whole."""
+    model = counting(two_stages())
+    body = lambda x: model[4](model[3](x))  # noqa: E731
+    model.forward = lambda x: nn.Sequential(*list(model)[5:])(recomputed(body, stem(x), use_reentrant=is_reentrant))
+    stem = nn.Sequential(*list(model)[:3])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "None of the inputs have requires_grad")
+        weights = distill(model, images(), **OPTIONS)
+    assert next(model.steps) == (64 if is_reentrant else 128) and weights.improved
+    if not is_reentrant:
+        distill(plain := two_stages(), images(), **OPTIONS)
+        torch.testing.assert_close(model.state_dict(), plain.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("count", "side", "total"), [(4, 24, 16), (300, 24, 1200), (700, 24, 1400), (800, 24, 800), (4, 9, 4)]
+)
+def test_few_images_get_varied_copies(count, side, total):
+    given = torch.randn(count, 1, side, side, generator=torch.Generator().manual_seed(0))
+    found = torch.cat([inputs.args[0] for inputs in with_variants([Inputs(half) for half in given.chunk(2)])])
+    assert len(found) == total and found[:count].equal(given) and len(found.unique(dim=0)) > 0.95 * total
 
 
 def test_calibration_keeps_what_is_fixed_and_makes_up_for_it():
