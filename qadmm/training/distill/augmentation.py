@@ -1,7 +1,5 @@
 """Varies images that training has seen before. The teacher gives the outputs for whatever comes of it."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -11,8 +9,6 @@ from qadmm.model import Inputs
 _LEAST_SIDE = 24  # pixels
 _MOST_SHIFT = 1 / 8  # of each side
 _LEAST_PATCH, _MOST_PATCH = 1 / 3, 5 / 6
-_MOST_COPIES, _ENOUGH_IMAGES = 3, 1536
-_FIRST_SEED = 1 << 30  # beyond those of the training steps
 
 
 def varied(inputs: Inputs, step: int) -> Inputs:
@@ -21,22 +17,11 @@ def varied(inputs: Inputs, step: int) -> Inputs:
     It depends on `step` alone. Inputs that are anything but one tensor of images stay as they are: a mask or boxes
     beside them would no longer fit.
     """
-    if not _image_count(inputs):
+    tensors = [leaf for leaf in tree_leaves((inputs.args, inputs.kwargs)) if isinstance(leaf, Tensor)]
+    if len(tensors) != 1 or not _are_images(tensors[0]):
         return inputs
     args, kwargs = tree_map_only(Tensor, lambda images: _mixed(images, step), (inputs.args, inputs.kwargs))
     return Inputs(*args, **kwargs)
-
-
-def with_variants(batches: Sequence[Inputs]) -> list[Inputs]:
-    """The batches, and if they hold few images, up to three varied copies of each."""
-    counts = list(map(_image_count, batches))
-    copies = min(_MOST_COPIES, _ENOUGH_IMAGES // sum(counts) - 1) if all(counts) else 0
-    return [*batches, *(varied(inputs, _FIRST_SEED + seed) for seed, inputs in enumerate([*batches] * copies))]
-
-
-def _image_count(inputs: Inputs) -> int:
-    tensors = [leaf for leaf in tree_leaves((inputs.args, inputs.kwargs)) if isinstance(leaf, Tensor)]
-    return len(tensors[0]) if len(tensors) == 1 and _are_images(tensors[0]) else 0
 
 
 def _are_images(x: Tensor) -> bool:

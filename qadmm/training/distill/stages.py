@@ -15,7 +15,6 @@ from qadmm.model import model_weights
 from qadmm.model.running import each_batch, read_batch
 from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.distill import start as starting
-from qadmm.training.distill.augmentation import with_variants
 from qadmm.training.distill.checkpoint import DistillCheckpoint, Progress
 from qadmm.training.distill.data import Data
 from qadmm.training.distill.early import EarlyLayers
@@ -134,8 +133,6 @@ class Distillation:
         assert student.float_model is not None
         student.float_model.restore()
         drop_weight_copies(student.model)
-        if settings.augment:  # there is room for more images, now that none waits at a high resolution
-            batches = with_variants([read_batch(student.model, batch, move=False) for batch in batches])
         start = starting.calibrated(student, batches, settings.keep_zeros, self._shows_progress, fixed)
         return self._training(self._new_learner(start), self._teacher)
 

@@ -12,7 +12,6 @@ from qadmm import QadmmError
 from qadmm.calibration.model import calibrate_targets
 from qadmm.model import Inputs, named_tensors, select
 from qadmm.training.distill import checkpoint, loop
-from qadmm.training.distill.augmentation import with_variants
 from qadmm.training.distill.early import EarlyLayers
 from qadmm.training.distill.stages import Distillation
 from qadmm.training.distill.start import adopted
@@ -79,15 +78,6 @@ def test_they_may_end_inside_an_activation_checkpoint(is_reentrant):
     if not is_reentrant:
         distill(plain := two_stages(), images(), **OPTIONS)
         torch.testing.assert_close(model.state_dict(), plain.state_dict())
-
-
-@pytest.mark.parametrize(
-    ("count", "side", "total"), [(4, 24, 16), (300, 24, 1200), (700, 24, 1400), (800, 24, 800), (4, 9, 4)]
-)
-def test_few_images_get_varied_copies(count, side, total):
-    given = torch.randn(count, 1, side, side, generator=torch.Generator().manual_seed(0))
-    found = torch.cat([inputs.args[0] for inputs in with_variants([Inputs(half) for half in given.chunk(2)])])
-    assert len(found) == total and found[:count].equal(given) and len(found.unique(dim=0)) > 0.95 * total
 
 
 def test_calibration_keeps_what_is_fixed_and_makes_up_for_it():
