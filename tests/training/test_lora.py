@@ -93,9 +93,18 @@ def test_the_gradients_are_those_of_a_plain_straight_through_estimator():
         expected = torch.autograd.grad(layer.get_delta_weight("default"), factors, weight.grad)
         torch.testing.assert_close([one.grad for one in factors], list(expected))
     by_group = (weight.grad * weight).unflatten(1, (-1, 8)).sum(2)
-    torch.testing.assert_close(
-        layer.lora_scale_change.grad, optimizer.state_dict()["qadmm_lora"]["gains"]["first.weight"] * by_group
-    )
+    torch.testing.assert_close(layer.lora_scale_change.grad, merged.PLAIN_GAIN * by_group)
+
+
+def test_a_warm_up_without_a_scheduler_does_not_inflate_the_scales_steps():
+    def gain(first_factor):
+        optimizer = quantizer(model := adapted(), steps=16, float_share=1 / 16)
+        for group in optimizer.param_groups:
+            group["lr"] *= first_factor
+        train(model, optimizer, 1)
+        return optimizer.state_dict()["qadmm_lora"]["gains"]["first.weight"]
+
+    assert gain(1e-4) == pytest.approx(gain(1), rel=0.1)
 
 
 @pytest.mark.parametrize("rate", [1e-5, 1e-2])

@@ -22,6 +22,9 @@ from qadmm.training.lora.adapters import Adapter
 from qadmm.weights import QuantizedWeight
 from qadmm.weights.fitting import multiplied
 
+PLAIN_GAIN = 2.0
+"""The scales' gain for other optimizers than Adam. Their gradient always has this factor: Adam's steps do not depend on
+it, and a large one would take over the norm by which gradients are clipped."""
 CODE_GAIN = 4.0
 """A code starts at the middle of its cell, so it changes only once the adapter has gathered half a spacing. Starting
 at the float weight's place in the cell gives many chance flips, which undo the calibration."""
@@ -167,7 +170,7 @@ class _StraightThrough(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (weight, a, b), layout = ctx.saved_tensors, ctx.merged.target.layout
-        of_scales = layout.sum_groups(layout.to_matrix(gradient.float() * weight)) * ctx.merged.gain
+        of_scales = layout.sum_groups(layout.to_matrix(gradient.float() * weight)) * PLAIN_GAIN
         return None, None, *ctx.merged.adapter.gradients(gradient, a, b), of_scales
 
 

@@ -22,7 +22,7 @@ from qadmm.model.substituting import drop_weight_copies
 from qadmm.training.diagnostics import Diagnostics
 from qadmm.training.diagnostics import _from_sums as from_sums
 from qadmm.training.lora.adapters import Adapter, find_adapters, plain_grid, refuse_sharding, remove_adapters
-from qadmm.training.lora.merged import MergedWeight, Start
+from qadmm.training.lora.merged import PLAIN_GAIN, MergedWeight, Start
 from qadmm.training.methods.fine_tuning import relative_spacing
 from qadmm.training.ranges import agreed
 from qadmm.training.start import rounded
@@ -34,7 +34,6 @@ VERSION = 1
 SCALE_TRAVEL = 0.0065
 """Under Adam, the scales' first relative step at 2 bits, times the root of the number of steps on the grid. It is far
 below `distill`'s, since a task's labels give a noisier gradient than a teacher does."""
-_PLAIN_GAIN = 2.0
 
 
 class LoraRun:
@@ -50,6 +49,7 @@ class LoraRun:
     ) -> None:
         self.model, self.base, self.float_steps, self.groups = model, base, float_steps, groups
         self.steps, self.total_steps = 0, total_steps
+        self._first_rate = max(float(group.get("lr") or 0) for group in base.param_groups)
         self.batches = None if calibration is None else list(each_batch(calibration, "calibrate"))
         self.adapters = find_adapters(model)
         self.changed_floats: list[str] = []
@@ -175,7 +175,7 @@ class LoraRun:
         for name, values in state["floats"].items():
             tensors[name].copy_(values)
         for weight in self.weights:
-            gain = state.get("gains", {}).get(weight.target.name, _PLAIN_GAIN)
+            gain = state.get("gains", {}).get(weight.target.name, PLAIN_GAIN)
             weight.begin(Start(weight.target, state["starts"][weight.target.name]), gain)
             if weight.adapter is not None:
                 weight.change.copy_(state["changes"][weight.target.name])
@@ -217,9 +217,9 @@ class LoraRun:
         groups = self.base.param_groups if weight.adapter and "betas" in self.base.defaults else []
         group = next((one for one in groups if any(weight.change is other for other in one["params"])), {})
         left = max(self.total_steps - self.float_steps, 1)
-        peak = float(group.get("max_lr") or group.get("initial_lr") or 0)  # a warm-up may not be over
+        peak = float(group.get("max_lr") or group.get("initial_lr") or self._first_rate)  # a warm-up may not be over
         if not (rate := max(float(group.get("lr") or 0), peak * left / self.total_steps)):
-            return _PLAIN_GAIN
+            return PLAIN_GAIN
         return SCALE_TRAVEL * relative_spacing(weight.target.grid) / math.sqrt(left) / rate
 
     def _merge_and_quantize(self, plain: nn.Module) -> ModelWeights:
