@@ -75,3 +75,12 @@ def print_table(header, rows) -> None:
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def stored(path, make):
+    """The tensors that `make` returns, which are kept in this file."""
+    if not path.exists():
+        made = make()
+        with atomic_write(path) as partial:
+            torch.save(made, partial)
+    return torch.load(path, weights_only=True, mmap=True)

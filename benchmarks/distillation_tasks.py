@@ -7,9 +7,8 @@ from torch import Tensor
 
 import qadmm
 from benchmarks.calibration import tasks
-from benchmarks.common import RUNS, cifar, normalize
+from benchmarks.common import RUNS, cifar, normalize, stored
 from benchmarks.panel import texts
-from qadmm.files import atomic_write
 
 
 class Task:
@@ -63,11 +62,10 @@ class SmolLM2(Task, tasks.SmolLM2):
         return {"model.layers.*": grid}
 
     def data(self):
-        if not (path := RUNS / "distillation" / "smollm2-own.pt").exists():
-            batches = qadmm.sample_batches(self.float_model, self._tokenizer, self._TOKENS + 1024 * self._HELD_OUT)
-            with atomic_write(path) as partial:
-                torch.save(batches, partial)
-        batches = torch.load(path, weights_only=True)
+        def sample():
+            return qadmm.sample_batches(self.float_model, self._tokenizer, self._TOKENS + 1024 * self._HELD_OUT)
+
+        batches = stored(RUNS / "distillation" / "smollm2-own.pt", sample)
         return batches[self._HELD_OUT :], batches[self._HELD_OUT :], batches[: self._HELD_OUT]
 
     @torch.no_grad()

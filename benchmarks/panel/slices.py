@@ -10,9 +10,8 @@ import transformers
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.common import RUNS
+from benchmarks.common import RUNS, stored
 from benchmarks.panel import texts
-from qadmm.files import atomic_write
 
 LENGTH = 256
 WINDOWS = {"calibration": 32, "validation": 4, "test": 8}
@@ -155,11 +154,7 @@ def _sampled_classes(ends: Tensor, weight: Tensor) -> dict[str, Tensor]:
 
 
 def _stored(name: str, make):
-    if not (path := RUNS / "panel" / f"{name}.pt").exists():
-        made = make()
-        with atomic_write(path) as partial:
-            torch.save(made, partial)
-    return torch.load(path, weights_only=True, mmap=True)
+    return stored(RUNS / "panel" / f"{name}.pt", make)
 
 
 SLICES = {
