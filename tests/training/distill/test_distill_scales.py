@@ -112,6 +112,7 @@ def test_a_step_holds_under_two_bytes_a_weight(grid, is_cast):
     model, passes, held = nn.Sequential(*(nn.Linear(256, 256) for _ in range(3))), iter(range(9)), []
     data, start = list(torch.randn(4, 2, 256)), rounded(model, {"*": grid})
     model.register_forward_hook(measure)
+    gc.collect()  # else what other tests left behind is freed during the run, and hides what that holds
     before = tensor_bytes()
     with torch.autocast("cpu", enabled=is_cast):
         distill(model, data, start=start, steps=2, train="scales", held_out=data[:2])
